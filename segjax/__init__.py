@@ -1,0 +1,1 @@
+"""Hidden Markov acoustic models that go beyond the frame."""

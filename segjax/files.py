@@ -1,0 +1,76 @@
+"""Writing results: whole or not at all, inside their folder, and never over others unasked."""
+
+import hashlib
+import json
+import os
+import shutil
+import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+from urllib.parse import quote
+
+from segjax.errors import InputError
+
+_LONGEST_NAME = 200  # bytes; file systems allow 255, and a suffix follows
+
+
+def safe_name(text: str) -> str:
+    """A file name for `text` that stays in its folder. Different texts get different names."""
+    name = "".join(c if c.isalnum() or c in "-_." else quote(c, safe="") for c in text)
+    if name.startswith("."):
+        name = "%2E" + name[1:]
+    if not name or len(name.encode()) > _LONGEST_NAME:
+        name = f"{name[:40]}%%{hashlib.sha256(text.encode()).hexdigest()[:16]}"
+    return name
+
+
+def write_json(path: Path, value: Any) -> None:
+    text = json.dumps(value, indent=1, ensure_ascii=False, allow_nan=False)
+    path.write_text(text + "\n", encoding="utf-8")
+
+
+def write_atomically(path: Path, content: bytes) -> None:
+    """Replace `path` in one step, so that a kill or a full disk leaves the old file whole."""
+    partial = path.with_name(path.name + ".partial")
+    try:
+        with partial.open("wb") as file:
+            file.write(content)
+            file.flush()
+            os.fsync(file.fileno())
+        partial.replace(path)
+    finally:
+        partial.unlink(missing_ok=True)
+
+
+def refuse_occupied(folder: Path, overwrite: bool) -> None:
+    if folder.exists() and not folder.is_dir():
+        raise InputError(f"{folder}: is a file, not a folder")
+    if not overwrite and folder.exists() and any(folder.iterdir()):
+        raise InputError(f"{folder}: is not empty; choose another folder, or pass --overwrite")
+
+
+@contextmanager
+def new_folder(folder: Path, overwrite: bool = False) -> Iterator[Path]:
+    """Yield a temporary folder that becomes `folder` if the block ends well.
+
+    With `overwrite`, entries of the same name are replaced and all others are left alone.
+    """
+    refuse_occupied(folder, overwrite)
+    folder = folder.resolve()
+    folder.parent.mkdir(parents=True, exist_ok=True)
+    # An existing folder may be a mount point or the working directory, so it is filled in place.
+    home = folder if folder.exists() else folder.parent
+    with tempfile.TemporaryDirectory(prefix=f".{folder.name}.", dir=home) as temporary:
+        staged = Path(temporary, "new")
+        staged.mkdir()
+        yield staged
+        if not folder.exists():
+            staged.rename(folder)
+            return
+        for entry in sorted(staged.iterdir()):
+            if entry.is_dir():
+                shutil.copytree(entry, folder / entry.name, dirs_exist_ok=True)
+            else:
+                entry.replace(folder / entry.name)

@@ -1,0 +1,1 @@
+"""Samples to features, and the conditions that they were recorded in."""

@@ -1,0 +1,1 @@
+"""Host code that turns topologies, transcripts and n-grams into padded arrays."""

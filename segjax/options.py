@@ -1,0 +1,60 @@
+"""Settings declared once, as dataclass fields; keyword arguments and flags are made from them."""
+
+import dataclasses
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any, TypeVar
+
+from segjax.errors import InputError
+
+T = TypeVar("T")
+
+
+def option(
+    default: Any,
+    description: str,
+    *,
+    choices: Sequence[str] = (),
+    minimum: float | None = None,
+    maximum: float | None = None,
+) -> Any:
+    """A dataclass field with its help text and the values that it accepts."""
+    limits = {"choices": tuple(choices), "minimum": minimum, "maximum": maximum}
+    return dataclasses.field(default=default, metadata={"help": description, **limits})
+
+
+def names(cls: Any) -> set[str]:
+    return {field.name for field in dataclasses.fields(cls)}
+
+
+def select(cls: type[T], values: Mapping[str, Any]) -> T:
+    """Build `cls` from those of `values` that it declares, and check each of them."""
+    chosen = {}
+    for field in dataclasses.fields(cls):  # type: ignore[arg-type]
+        if field.name in values:
+            chosen[field.name] = _checked(field, values[field.name])
+    return cls(**chosen)
+
+
+def refuse_unknown(values: Mapping[str, Any], classes: Sequence[Any], context: str) -> None:
+    unknown = sorted(set(values).difference(*map(names, classes)))
+    if unknown:
+        raise InputError(f"{', '.join(unknown)}: not an option of {context}")
+
+
+def _checked(field: dataclasses.Field, value: Any) -> Any:
+    if value is None and field.default is None:
+        return None
+    if isinstance(field.default, tuple):
+        value = tuple(filter(None, value.split(","))) if isinstance(value, str) else tuple(value)
+    if isinstance(value, float) and not math.isfinite(value):
+        raise InputError(f"{field.name}={value}: must be finite")
+    choices, low, high = (field.metadata.get(key) for key in ("choices", "minimum", "maximum"))
+    for item in value if isinstance(value, tuple) else (value,):
+        if choices and item not in choices:
+            raise InputError(f"{field.name}={item}: choose from {', '.join(choices)}")
+        if low is not None and item < low:
+            raise InputError(f"{field.name}={item}: must be at least {low}")
+        if high is not None and item > high:
+            raise InputError(f"{field.name}={item}: must be at most {high}")
+    return value

@@ -1,0 +1,1 @@
+"""What a trained model is for, and how well it does it."""
