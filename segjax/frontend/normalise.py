@@ -1,0 +1,34 @@
+"""Mean and variance normalisation, from moments gathered one utterance at a time."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+_SMALLEST_DEVIATION = 1e-4  # a constant feature stays near 0; its rounding error is not blown up
+
+
+class Moments(NamedTuple):
+    """A number of frames, with their sum [F] and sum of squares [F] in float64."""
+
+    frames: int
+    total: np.ndarray
+    squares: np.ndarray
+
+
+def moments(features: np.ndarray) -> Moments:
+    values = features.astype(np.float64)
+    return Moments(len(values), values.sum(axis=0), np.einsum("tf,tf->f", values, values))
+
+
+def pool(a: Moments, b: Moments) -> Moments:
+    return Moments(a.frames + b.frames, a.total + b.total, a.squares + b.squares)
+
+
+def shift_and_scale(group: Moments, unit_variance: bool) -> tuple[np.ndarray, np.ndarray]:
+    """μ [F] and σ [F] for (x − μ)/σ. σ is 1 unless `unit_variance` is asked for."""
+    frames = max(group.frames, 1)
+    mean = group.total / frames
+    deviation = np.ones_like(mean)
+    if unit_variance:
+        deviation = np.sqrt(np.maximum(group.squares / frames - mean**2, _SMALLEST_DEVIATION**2))
+    return mean.astype(np.float32), deviation.astype(np.float32)
