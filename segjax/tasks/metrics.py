@@ -5,7 +5,7 @@ from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
-import kaldialign
+import numpy as np
 
 from segjax.errors import InputError
 from segjax.tasks.intervals import Interval, interval
@@ -14,6 +14,8 @@ logger = logging.getLogger(__name__)
 
 _TOP_N = (1, 2, 3, 5, 10)
 _CONFUSIONS_KEPT = 20
+_SUBSTITUTION_COST, _GAP_COST = 4, 3  # as in sclite
+_LARGEST_ALIGNMENT = 20_000**2  # reference words × hypothesis words, at 4 bytes each
 _GAP = ""  # splitting at spaces never gives an empty word
 
 
@@ -117,7 +119,46 @@ def _top_n_table(
 
 
 def _aligned(reference: Sequence[str], hypothesis: Sequence[str]) -> list[tuple[str, str]]:
-    return kaldialign.align(_split(reference), _split(hypothesis), _GAP, sclite_mode=True)
+    """The cheapest (reference word, hypothesis word) pairs, with _GAP for a missing side.
+
+    Equally cheap alignments can differ in their number of errors, and kaldialign picks other
+    ones than sclite does. From the end, sclite prefers a pair, then an insertion, then a deletion.
+    """
+    said, heard = _split(reference), _split(hypothesis)
+    cost = _edit_costs(said, heard)
+    pairs = []
+    i, j = len(said), len(heard)
+    while i or j:
+        mismatch = i and j and said[i - 1] != heard[j - 1]
+        if i and j and cost[i, j] == cost[i - 1, j - 1] + _SUBSTITUTION_COST * mismatch:
+            i, j = i - 1, j - 1
+            pairs.append((said[i], heard[j]))
+        elif j and cost[i, j] == cost[i, j - 1] + _GAP_COST:
+            j -= 1
+            pairs.append((_GAP, heard[j]))
+        else:
+            i -= 1
+            pairs.append((said[i], _GAP))
+    return pairs[::-1]
+
+
+def _edit_costs(said: Sequence[str], heard: Sequence[str]) -> np.ndarray:
+    """[I+1, J+1]: the least cost of turning said[:i] into heard[:j]."""
+    if len(said) * len(heard) > _LARGEST_ALIGNMENT:
+        raise InputError(
+            f"cannot align {len(said)} reference words with {len(heard)} hypothesis words; "
+            "split the utterance"
+        )
+    words = np.array(heard, dtype=object)
+    insertions = _GAP_COST * np.arange(len(heard) + 1)
+    cost = np.empty((len(said) + 1, len(heard) + 1), np.int32)
+    cost[0] = insertions
+    for i, word in enumerate(said):
+        row = cost[i] + _GAP_COST
+        row[1:] = np.minimum(row[1:], cost[i, :-1] + _SUBSTITUTION_COST * (words != word))
+        # A running minimum tries every run of insertions at once.
+        cost[i + 1] = np.minimum.accumulate(row - insertions) + insertions
+    return cost
 
 
 def _split(tokens: Sequence[str]) -> list[str]:
