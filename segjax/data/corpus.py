@@ -62,6 +62,7 @@ class Corpus:
     ngram: NGram | None = None
     silence_labels: frozenset[str] = frozenset()  # phone and word labels that mean silence
     scoring_map: Mapping[str, str] = field(default_factory=dict)  # labels merged for scoring
+    subsets: Mapping[str, frozenset[str]] = field(default_factory=dict)  # ids of overlapping splits
 
     def __len__(self) -> int:
         return len(self.utterances)

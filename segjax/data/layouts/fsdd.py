@@ -1,0 +1,30 @@
+"""The Free Spoken Digit Dataset: `recordings/{digit}_{speaker}_{take}.wav`."""
+
+import re
+from pathlib import Path
+
+from segjax.data.corpus import Corpus, Utterance
+from segjax.data.layouts.reading import Reading
+from segjax.data.layouts.recordings import children
+
+_NAME = re.compile(r"([0-9])_([^_]+)_([0-9]+)")
+_TEST_TAKES = range(5)
+
+
+def read(path: Path, reading: Reading) -> Corpus | None:
+    entries = children(children(path).get("recordings", path))
+    utterances = []
+    for name, file in entries.items():
+        if not name.endswith(".wav"):
+            continue
+        match = _NAME.fullmatch(file.stem)
+        if match is None or f"{file.stem.lower()}.txt" in entries:  # someone else's recordings
+            return None
+        digit, speaker, take = match.groups()
+        split = "test" if int(take) in _TEST_TAKES else "train"
+        utterances.append(
+            Utterance(
+                file.stem, file, words=(digit,), speaker=speaker, split=split, origin=str(file)
+            )
+        )
+    return Corpus(tuple(utterances)) if utterances else None

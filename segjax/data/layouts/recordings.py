@@ -1,0 +1,76 @@
+"""What layouts share: telling audio from feature files, and naming utterances and speakers."""
+
+from collections import Counter
+from collections.abc import Iterable
+from functools import partial
+from pathlib import Path
+from tokenize import TokenError
+from typing import Any
+
+import numpy as np
+
+from segjax.data.corpus import Utterance
+from segjax.data.htk_features import is_htk_features, read_htk_features
+from segjax.errors import InputError
+
+AUDIO_SUFFIXES = (
+    *(".wav", ".flac", ".sph", ".nist", ".ogg", ".oga", ".opus", ".mp3"),
+    *(".aif", ".aiff", ".aifc", ".au", ".caf", ".w64", ".rf64"),
+)
+FEATURE_SUFFIXES = (".npy", ".htk", ".mfc", ".mfcc", ".plp", ".fbk", ".fea")
+_SEXES = {"f": "f", "female": "f", "m": "m", "male": "m"}
+
+
+def utterance_from_file(name: str, path: Path, **fields: Any) -> Utterance:
+    """An utterance of audio or of features, as `path` holds; neither is read until needed."""
+    suffix = path.suffix.lower()
+    if suffix in AUDIO_SUFFIXES or not (suffix in FEATURE_SUFFIXES or is_htk_features(path)):
+        return Utterance(name, audio=path, **fields)
+    read = _read_npy if suffix == ".npy" else read_htk_features
+    return Utterance(name, features=partial(read, path), **fields)
+
+
+def checked_features(values: np.ndarray, origin: object) -> np.ndarray:
+    """`values` as a finite float32 array [T, F]."""
+    if values.ndim != 2 or values.size == 0 or values.dtype.kind not in "fiu":
+        raise InputError(
+            f"{origin}: features must be numbers of shape [frames, dimensions], "
+            f"not {values.dtype} of shape {list(values.shape)}"
+        )
+    with np.errstate(all="ignore"):
+        features = np.array(values, np.float32)
+    if not np.isfinite(features).all():
+        raise InputError(f"{origin}: holds values that are not finite")
+    return features
+
+
+def made_unique(names: Iterable[str]) -> list[str]:
+    """`names`, with #2, #3 ... after each repeat."""
+    seen: Counter[str] = Counter()
+    unique = []
+    for name in names:
+        seen[name] += 1
+        unique.append(name if seen[name] == 1 else f"{name}#{seen[name]}")
+    return unique
+
+
+def parse_sex(text: str) -> str | None:
+    """`f` or `m` for their usual spellings; any other text as written."""
+    return _SEXES.get(text.lower(), text or None)
+
+
+def children(folder: Path) -> dict[str, Path]:
+    """A folder's visible entries, in order, by lower-case name. Empty if it is no folder."""
+    entries = sorted(folder.iterdir()) if folder.is_dir() else []
+    return {entry.name.lower(): entry for entry in entries if not entry.name.startswith(".")}
+
+
+def _read_npy(path: Path) -> np.ndarray:
+    try:
+        # Mapping the file checks the header's shape against its size before anything is allocated.
+        values = np.lib.format.open_memmap(path, mode="r")
+    except OSError as error:
+        raise InputError(f"{path}: cannot be read: {error.strerror}") from None
+    except (ValueError, OverflowError, SyntaxError, TypeError, TokenError) as error:
+        raise InputError(f"{path}: is truncated, or not a .npy file of numbers: {error}") from None
+    return checked_features(values, path)
