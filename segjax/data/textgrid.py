@@ -1,6 +1,7 @@
 """Praat TextGrids, through praatio."""
 
 import math
+import re
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 
@@ -13,6 +14,11 @@ from segjax.data.text import read_lines
 from segjax.errors import InputError
 
 _ROUNDING = 1e-6  # seconds by which two copies of one boundary may differ
+_COUNT = re.compile(  # of tiers, or of a tier's entries: in the long format, then in the short
+    r"(?:^[ \t]*(?:intervals: *|points: *)?size *= *"
+    r'|<exists>\s+|^"(?:Interval|Text)Tier" *\n(?:.*\n){3})([0-9]{1,9}) *$',
+    re.MULTILINE,
+)
 
 
 def read_textgrid(path: str | Path, encoding: str | None = None) -> dict[str, tuple[Span, ...]]:
@@ -29,6 +35,8 @@ def read_textgrid(path: str | Path, encoding: str | None = None) -> dict[str, tu
         ]
     except (PraatioException, ValueError, IndexError) as error:
         raise InputError(f"{path}: damaged TextGrid: {error}") from None
+    if not _is_whole(text, grid["tiers"]):
+        raise InputError(f"{path}: damaged TextGrid: it lacks tiers or intervals that it declares")
     tiers = {}
     for name, spans in found:
         if name in tiers:
@@ -50,6 +58,12 @@ def write_textgrid(path: str | Path, duration: float, tiers: Mapping[str, Sequen
         ]
         grid.addTier(textgrid.IntervalTier(name, entries, 0.0, float(duration)))
     grid.save(str(path), format="long_textgrid", includeBlankSpaces=True)
+
+
+def _is_whole(text: str, tiers: list[dict]) -> bool:
+    """Whether the file's counts match what was read: praatio stops quietly where a file is cut."""
+    declared = [int(count) for count in _COUNT.findall(text)]
+    return declared == [len(tiers), *(len(tier["entries"]) for tier in tiers)]
 
 
 def _check_order(spans: Sequence[Span], origin: str, duration: float = math.inf) -> None:

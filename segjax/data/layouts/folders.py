@@ -43,6 +43,8 @@ def read(path: Path, reading: Reading) -> Corpus | None:
     masters = [read_mlf(file, reading.encoding) for file in _with_suffix(files, (".mlf",))]
     indexes = [_by_stem(entries) for entries in masters]
     transcribed = bool(masters) or any(file.with_suffix("") in beside for file in recordings)
+    if not transcribed and (unread := _with_suffix(files, (".csv", ".tsv", ".txt"))):
+        _log.warning("%s: is not read; if it is a manifest, give it as the corpus", unread[0])
 
     places = [file.relative_to(root) for file in recordings]
     has_splits = all(place.parts[0].lower() in _SPLITS for place in places)
