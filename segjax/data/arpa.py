@@ -36,9 +36,9 @@ def read_arpa(path: str | Path, encoding: str | None = None) -> NGram:
         for origin, text in entries:
             gram, log_prob, backoff = _entry(origin, text, order)
             if gram in log_probs:
-                raise InputError(f"{origin}: {' '.join(gram)!r} is listed twice")
+                raise InputError(f"{origin}: {' '.join(gram)[:60]!r} is listed twice")
             if order > 1 and (strays := [w for w in gram if (w,) not in log_probs]):
-                raise InputError(f"{origin}: {strays[0]!r} is not among the 1-grams")
+                raise InputError(f"{origin}: {strays[0][:40]!r} is not among the 1-grams")
             log_probs[gram] = log_prob
             if backoff:
                 backoffs[gram] = backoff
@@ -87,7 +87,7 @@ def _entry(origin: str, text: str, order: int) -> tuple[Words, float, float]:
         )
     log_prob = _natural_log(first, "the log probability", origin)
     if log_prob > _ROUNDING:
-        raise InputError(f"{origin}: the log probability {first} is above 0")
+        raise InputError(f"{origin}: the log probability {first[:40]} is above 0")
     backoff = _natural_log(rest[order], "the back-off weight", origin) if rest[order:] else 0.0
     return tuple(rest[:order]), log_prob, backoff
 

@@ -100,7 +100,7 @@ def _read_file(tokens: Tokens, known: _Definitions, file_name: str) -> None:
         else:
             raise tokens.unexpected("a macro, such as ~h")
         if (macro, name) in known.macros:
-            raise tokens.error(f"{macro} {name!r} is defined twice")
+            raise tokens.error(f"{macro} {name[:60]!r} is defined twice")
         known.macros[macro, name] = _BODIES[macro](tokens, known)
 
 
@@ -110,7 +110,9 @@ def _part(macro: str, tokens: Tokens, known: _Definitions) -> Any:
         return _BODIES[macro](tokens, known)
     name = tokens.name()
     if (macro, name) not in known.macros:
-        raise tokens.error(f"{macro} {name!r} is not defined; give the file that defines it first")
+        raise tokens.error(
+            f"{macro} {name[:60]!r} is not defined; give the file that defines it first"
+        )
     return known.macros[macro, name]
 
 

@@ -44,8 +44,9 @@ def mark_hits(hits: Sequence[Hit], occurrences: Sequence[Occurrence]) -> np.ndar
 
     An occurrence goes to the best-scoring such hit; further ones are false alarms.
     """
-    for item in (*hits, *occurrences):
-        if not all(map(math.isfinite, item[2:])) or item.end < item.start:  # type: ignore[arg-type]
+    spans: list[Hit | Occurrence] = [*hits, *occurrences]
+    for item in spans:
+        if not all(map(math.isfinite, item[2:])) or item.end < item.start:
             raise InputError(f"{item}: needs finite values, and an end no earlier than its start")
     unclaimed = defaultdict(list)
     for said in sorted(occurrences):

@@ -69,7 +69,7 @@ def apply_ngram(lattice: Lattice, ngram: NGram) -> Lattice:
     # Copies of a node are numbered as they are met, so a new node is (old node, copy).
     copies: list[dict[_History, int]] = [{} for _ in lattice.times]
     copies[0][start] = 0
-    expanded = []
+    expanded: list[tuple[Link, int, int, float]] = []
     for node, links in enumerate(lattice.outgoing()):
         if len(expanded) + len(copies[node]) * len(links) > MOST_EXPANDED_LINKS:
             raise InputError(
