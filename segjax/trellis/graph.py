@@ -1,0 +1,102 @@
+"""A graph as arrays, and how to make one from a list of arcs."""
+
+from collections import defaultdict
+from collections.abc import Iterable, Mapping, Sequence
+from typing import NamedTuple
+
+import numpy as np
+from jax import Array
+
+AnyArray = Array | np.ndarray
+
+
+class Junctions(NamedTuple):
+    """A layer of J points where arcs meet. Passing through one takes no time.
+
+    source: [K, J] where each incoming arc starts, or [K, 1] if all J share their sources.
+    weight: [K, J] log weights; −inf pads a junction with fewer than K arcs.
+    """
+
+    source: AnyArray
+    weight: AnyArray
+
+
+class Graph(NamedTuple):
+    """N emitting nodes. Each may follow itself, and has one other way in.
+
+    A node with several ways in is entered from a junction, so one busy node adds no work for the
+    rest. Sources number the nodes first, then each layer of junctions in turn. Weights are logs.
+
+    emission: [N] the column of the scores that each node reads.
+    start, final: [N] weights for a path that begins or ends in the node.
+    loop: [N] weight for following itself.
+    leave: [N] weight for leaving by any other arc, or for ending.
+    source, weight: [N] the other way in.
+    junctions: layers, each of which draws on the nodes and on the layers before it.
+    """
+
+    emission: AnyArray
+    start: AnyArray
+    final: AnyArray
+    loop: AnyArray
+    leave: AnyArray
+    source: AnyArray
+    weight: AnyArray
+    junctions: tuple[Junctions, ...] = ()
+
+
+def make_graph(
+    emission: Sequence[int],
+    arcs: Iterable[tuple[int, int, float]],
+    start: Mapping[int, float],
+    final: Mapping[int, float],
+) -> Graph:
+    """A graph with one node for each entry of `emission`.
+
+    arcs: (from node, to node, log weight); an arc from a node to itself is its loop.
+    start, final: log weights of the nodes where a path may begin and end.
+    """
+    size = len(emission)
+    loop = np.full(size, -np.inf, np.float32)
+    incoming: dict[int, list[tuple[int, float]]] = defaultdict(list)
+    for origin, target, value in arcs:
+        if not (0 <= origin < size and 0 <= target < size):
+            raise ValueError(f"arc {origin} → {target} leaves a graph of {size} nodes")
+        if origin == target and loop[target] == -np.inf:
+            loop[target] = value
+        else:
+            incoming[target].append((origin, value))
+
+    source, weight = np.zeros(size, np.int32), np.full(size, -np.inf, np.float32)
+    meetings: dict[tuple[tuple[int, float], ...], int] = {}
+    for target, ways in incoming.items():
+        if len(ways) == 1:
+            source[target], weight[target] = ways[0]
+        else:
+            source[target] = size + meetings.setdefault(tuple(ways), len(meetings))
+            weight[target] = 0
+    return Graph(
+        emission=np.asarray(emission, np.int32),
+        start=_dense(start, size),
+        final=_dense(final, size),
+        loop=loop,
+        leave=np.zeros(size, np.float32),
+        source=source,
+        weight=weight,
+        junctions=(make_junctions(list(meetings)),) if meetings else (),
+    )
+
+
+def make_junctions(incoming: Sequence[Sequence[tuple[int, float]]]) -> Junctions:
+    """One layer from each junction's (source, log weight) pairs."""
+    shape = (max(map(len, incoming)), len(incoming))
+    source, weight = np.zeros(shape, np.int32), np.full(shape, -np.inf, np.float32)
+    for junction, ways in enumerate(incoming):
+        source[: len(ways), junction], weight[: len(ways), junction] = zip(*ways, strict=True)
+    return Junctions(source, weight)
+
+
+def _dense(weights: Mapping[int, float], size: int) -> np.ndarray:
+    dense = np.full(size, -np.inf, np.float32)
+    dense[list(weights)] = list(weights.values())
+    return dense

@@ -1,0 +1,122 @@
+"""The forward recursion, for frames and for segments, under any semiring.
+
+A path spends one segment in each node that it visits. With b_t(d, n) the score of the d frames
+that end at t, in node n:
+
+    held_t(n)       = ⊕_d  entering_{t−d+1}(n) + b_t(d, n)
+    entering_{t+1}(n) = (held_t(n) + loop(n))  ⊕  ⊕_{m→n} (held_t(m) + leave(m) + weight(m→n))
+
+The frame trellis is the case where every segment lasts one frame. The cost is
+frames × (durations × nodes + arcs).
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from segjax.trellis.graph import AnyArray, Graph
+from segjax.trellis.semirings import Semiring, finite_or_zero, first_best
+
+MAX_DURATION = 128  # a duration and the loop decision share one byte
+
+
+class Choices(NamedTuple):
+    """Which alternative was best in one frame. The compiler drops them when nobody looks.
+
+    node: [N] twice (the duration that ended here − 1), plus 1 if the next segment is a loop.
+    junctions: for each layer, [J] the best incoming arc.
+    """
+
+    node: Array
+    junctions: tuple[Array, ...]
+
+
+class Sweep(NamedTuple):
+    """ending: [N] ⊕ over complete paths that end in each node, less `offset`. choices: [T, ...]."""
+
+    ending: Array
+    offset: Array
+    choices: Choices
+
+
+def sweep(semiring: Semiring, graph: Graph, scores: Array, length: ArrayLike) -> Sweep:
+    """scores: [T, D, E] from `as_segments`. Frames from `length` on are ignored."""
+
+    def step(carry: tuple[Array, Array], frame: tuple[Array, Array]) -> tuple[tuple, tuple]:
+        (entering, ending), (time, segment_scores) = carry, frame
+        held, duration = end_segments(semiring, graph, entering, segment_scores)
+        held, entering, offset = renormalise(held, entering)
+        leaving = held + graph.leave
+        entered, looped, arcs = follow_arcs(semiring, graph, held, leaving)
+        ending = jnp.where(time == length - 1, leaving, ending)
+        return (push(entered, entering), ending), (offset, record(duration, looped, arcs))
+
+    times = jnp.arange(len(scores))
+    entering = begin(graph, scores)
+    nothing = jnp.full_like(entering[0], -jnp.inf)
+    (_, ending), (offsets, choices) = lax.scan(step, (entering, nothing), (times, scores))
+    return Sweep(ending + graph.final, jnp.where(times < length, offsets, 0).sum(), choices)
+
+
+def as_segments(scores: ArrayLike, length: ArrayLike) -> Array:
+    """[T, E] or [T, D, E] scores as [T, D, E], with whatever no path can use made harmless."""
+    scores = jnp.asarray(scores)
+    if scores.ndim not in (2, 3) or not len(scores):
+        raise ValueError(f"scores must be [T, E] or [T, D, E] with T > 0, not {scores.shape}")
+    if scores.ndim == 2:
+        scores = scores[:, None]
+    if scores.shape[1] > MAX_DURATION:
+        raise ValueError(f"scores {scores.shape} have more than {MAX_DURATION} durations")
+    time, lag = jnp.ogrid[: scores.shape[0], : scores.shape[1]]
+    usable = (time < length) & (lag <= time)
+    return jnp.where(usable[..., None], scores, 0).astype(jnp.promote_types(scores.dtype, "f4"))
+
+
+def begin(graph: Graph, scores: Array) -> Array:
+    """[D, N] the rolling carry before the first frame: row d is `entering` d frames ago."""
+    earlier = jnp.full((scores.shape[1], len(graph.start)), -jnp.inf, scores.dtype)
+    return push(jnp.asarray(graph.start, scores.dtype), earlier)
+
+
+def push(newest: Array, rolling: Array) -> Array:
+    return jnp.concatenate([newest[None], rolling[:-1]])
+
+
+def take(values: Array, index: AnyArray) -> Array:
+    """values[..., index], for indices known to be in range."""
+    return values.at[..., index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+def end_segments(
+    semiring: Semiring, graph: Graph, entering: Array, scores: Array
+) -> tuple[Array, Array]:
+    """`held` [N], and the best duration − 1, from the carry [D, N] and one frame's [D, E]."""
+    terms = entering + take(scores, graph.emission)
+    if len(terms) == 1:
+        return terms[0], jnp.zeros(terms.shape[1], jnp.int32)
+    return semiring.sum(terms), first_best(terms)
+
+
+def renormalise(held: Array, entering: Array) -> tuple[Array, Array, Array]:
+    """Take the best score out of the carry, so that float32 keeps its digits for any length."""
+    offset = lax.stop_gradient(finite_or_zero(held.max()))
+    return held - offset, entering - offset, offset
+
+
+def follow_arcs(
+    semiring: Semiring, graph: Graph, held: Array, leaving: Array
+) -> tuple[Array, Array, tuple[Array, ...]]:
+    """The next `entering` [N], whether the loop was best [N], and each junction's best arc."""
+    reached, best_arcs = leaving, []
+    for layer in graph.junctions:
+        terms = take(reached, layer.source) + layer.weight
+        reached = jnp.concatenate([reached, semiring.sum(terms)])
+        best_arcs.append(first_best(terms).astype(jnp.uint8 if len(terms) <= 256 else jnp.int32))
+    staying, arriving = held + graph.loop, take(reached, graph.source) + graph.weight
+    return semiring.add(staying, arriving), staying >= arriving, tuple(best_arcs)
+
+
+def record(duration: Array, looped: Array, arcs: tuple[Array, ...]) -> Choices:
+    return Choices((2 * duration + looped).astype(jnp.uint8), arcs)
