@@ -1,0 +1,61 @@
+"""Padding networks to one shape, so that a batch can hold different ones."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from segjax.graphs.builder import Network, Roles
+from segjax.trellis.graph import AnyArray, Graph, Junctions
+
+
+class Layout(NamedTuple):
+    """The arrays of a network: what goes to the device."""
+
+    graph: Graph
+    states: AnyArray
+    roles: Roles
+
+
+def sizes(network: Network) -> tuple[int, int, int, int]:
+    """Nodes, states, junctions and their fan-in, for a network with at most one layer."""
+    fan_in, junctions = (0, 0)
+    if network.graph.junctions:
+        (layer,) = network.graph.junctions
+        fan_in, junctions = layer.weight.shape
+    return len(network.graph.source), len(network.states), junctions, fan_in
+
+
+def unpadded(network: Network) -> Layout:
+    return Layout(network.graph, network.states, network.roles)
+
+
+def pad(network: Network, shape: Sequence[int]) -> Layout:
+    """The same paths in arrays of the `sizes` given. No path reaches the added nodes."""
+    nodes, states, junctions, fan_in = shape
+    graph, real = network.graph, len(network.graph.source)
+    layers: tuple[Junctions, ...] = ()
+    if junctions:
+        empty = Junctions(np.zeros((0, 0), np.int32), np.zeros((0, 0), np.float32))
+        (layer,) = graph.junctions or (empty,)
+        size = (fan_in, junctions)
+        layers = (Junctions(_grow(layer.source, size, 0), _grow(layer.weight, size, -np.inf)),)
+    source = np.where(graph.source >= real, graph.source + nodes - real, graph.source)
+    padded = Graph(
+        emission=_grow(graph.emission, (nodes,), 0),
+        start=_grow(graph.start, (nodes,), -np.inf),
+        final=_grow(graph.final, (nodes,), -np.inf),
+        loop=_grow(graph.loop, (nodes,), -np.inf),
+        leave=_grow(graph.leave, (nodes,), 0),
+        source=_grow(source, (nodes,), 0),
+        weight=_grow(graph.weight, (nodes,), -np.inf),
+        junctions=layers,
+    )
+    roles = Roles(*(_grow(role, (nodes,), 0) for role in network.roles))
+    return Layout(padded, _grow(network.states, (states,), network.states[0]), roles)
+
+
+def _grow(array: AnyArray, shape: tuple[int, ...], fill: float) -> np.ndarray:
+    grown = np.full(shape, fill, array.dtype)
+    grown[tuple(map(slice, array.shape))] = array
+    return grown
