@@ -17,10 +17,15 @@ def option(
     choices: Sequence[str] = (),
     minimum: float | None = None,
     maximum: float | None = None,
+    switchable: bool = False,
 ) -> Any:
-    """A dataclass field with its help text and the values that it accepts."""
+    """A dataclass field with its help text and the values that it accepts.
+
+    A `switchable` option of a model may be changed after training.
+    """
     limits = {"choices": tuple(choices), "minimum": minimum, "maximum": maximum}
-    return dataclasses.field(default=default, metadata={"help": description, **limits})
+    metadata = {"help": description, "switchable": switchable, **limits}
+    return dataclasses.field(default=default, metadata=metadata)
 
 
 def names(cls: Any) -> set[str]:

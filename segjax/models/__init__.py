@@ -1,1 +1,12 @@
-"""One module per family."""
+"""One module per family of emission models. `family.py` says what a family supplies."""
+
+from segjax.models import cdn, gmm, indicator, segmental, variable
+from segjax.models.family import Family
+
+FAMILIES: dict[str, Family] = {
+    "gmm": gmm.FAMILY,
+    "cdn": cdn.FAMILY,
+    "segmental": segmental.FAMILY,
+    "variable": variable.FAMILY,
+    "indicator": indicator.FAMILY,
+}

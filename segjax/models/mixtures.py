@@ -1,0 +1,95 @@
+"""What all mixtures share: weights, splitting, and the three scoring rules of Zheng and others."""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from segjax.models.family import Components
+
+# Scores are small differences of large products, and accelerators keep three digits by default.
+einsum = functools.partial(jnp.einsum, precision=jax.lax.Precision.HIGHEST)
+
+LOG_2PI = float(np.log(2 * np.pi))
+NO_DATA = 1e-4  # frames; a component with fewer keeps its old parameters
+SPLIT_DISTANCE = 0.2  # standard deviations
+
+
+def log_of(probability: Array) -> Array:
+    """log p, with −inf and a zero derivative at p = 0."""
+    positive = probability != 0
+    return jnp.where(positive, jnp.log(jnp.where(positive, probability, 1)), -jnp.inf)
+
+
+def log_weights(weight: Array) -> Array:
+    """[S, M] weights as the [M, S, 1] of `Components`."""
+    return log_of(weight).T[..., None]
+
+
+def competing(components: Components, rule: str) -> Array:
+    """[..., M, S, T] the terms that the rule sums or maximises. Absent components never win."""
+    log_weight, log_density = components
+    if rule == "max_unweighted":
+        return jnp.where(log_weight > -jnp.inf, log_density, -jnp.inf)
+    return log_weight + log_density
+
+
+def combine(components: Components, rule: str) -> tuple[Array, Array]:
+    """Each state's log score [..., S, T], and each component's share of it [..., M, S, T].
+
+    mix: Σ g_m p(x | m) (eq. 9). max_weighted: max g_m p(x | m) (eq. 10).
+    max_unweighted: max p(x | m) (eq. 11).
+    """
+    terms = competing(components, rule)
+    if terms.shape[-3] == 1:
+        return terms[..., 0, :, :], jnp.ones_like(terms)
+    if rule != "mix":
+        winner = jax.nn.one_hot(terms.argmax(-3), terms.shape[-3], axis=-3, dtype=terms.dtype)
+        return terms.max(-3), winner
+    peak = jax.lax.stop_gradient(terms.max(-3, keepdims=True))
+    ratios = jnp.exp(terms - peak)
+    total = ratios.sum(-3, keepdims=True)
+    return (peak + jnp.log(total))[..., 0, :, :], ratios / total
+
+
+def update_weights(old: Array, count: Array) -> Array:
+    """[..., M] each component's share of its state's count."""
+    total = count.sum(-1, keepdims=True)
+    return jnp.where(total < NO_DATA, old, count / jnp.maximum(total, NO_DATA))
+
+
+def average(total: Array, count: Array, old: Array) -> Array:
+    """total / count, or `old` where there was no data."""
+    return jnp.where(count < NO_DATA, old, total / jnp.maximum(count, NO_DATA))
+
+
+def nudge_weights(weight: Array, step: Array) -> Array:
+    moved = weight * jnp.exp(step)
+    return moved / moved.sum(-1, keepdims=True)
+
+
+def plan_split(
+    weight: Array, frames: np.ndarray, size: int, min_frames: float
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Split each state's heaviest components, to reach `size` ≤ 2M. All results are [S, size].
+
+    Returns each new component's parent, its weight, and the side (−1, 0, 1) that it moves to.
+    A parent with too few frames stays whole, and its twin gets weight 0.
+    """
+    old = np.asarray(weight)
+    states, count = old.shape
+    heaviest = np.argsort(-old, axis=1, kind="stable")[:, : size - count]
+    rows = np.arange(states)[:, None]
+    splits = old[rows, heaviest] * frames[:, None] >= 2 * min_frames
+    parent = np.concatenate([np.tile(np.arange(count), (states, 1)), heaviest], axis=1)
+    side = np.zeros(parent.shape, np.float32)
+    side[rows, heaviest], side[:, count:] = splits, -1.0 * splits
+    share = np.where(side != 0, 0.5, np.arange(size) < count).astype(np.float32)
+    return parent, old[rows, parent] * share, side
+
+
+def inherit(values: Array, parent: np.ndarray) -> np.ndarray:
+    """[S, M, ...] → [S, size, ...] each new component's copy of its parent's values."""
+    return np.asarray(values)[np.arange(len(parent))[:, None], parent]
