@@ -40,6 +40,7 @@ def load_corpus(path: str | Path, split: str | None = None, **options: Any) -> C
         corpus = replace(corpus, lexicon=read_lexicon(reading.lexicon, reading.encoding))
     if reading.ngram:
         corpus = replace(corpus, ngram=read_arpa(reading.ngram, reading.encoding))
+    _report_vocabulary_gaps(corpus, reading.ngram or path)
     return corpus
 
 
@@ -140,6 +141,24 @@ def _of_sex(
     if unknown := sum(u.sex is None for u in utterances):
         _log.warning("%s: %d utterances are left out, as their sex is not given", path, unknown)
     return chosen
+
+
+def _report_vocabulary_gaps(corpus: Corpus, ngram_source: str | Path) -> None:
+    """Warn where the n-gram disagrees with the transcripts or with the lexicon."""
+    if corpus.ngram is None:
+        return
+    first_use = {word: u.origin for u in reversed(corpus.utterances) for word in u.words or ()}
+    if unlisted := corpus.ngram.lacking(first_use):
+        places = [f"{word} ({first_use[word]})" for word in unlisted]
+        _log.warning("words missing from the n-gram: %s", _abridged(places))
+    if corpus.lexicon and (unsaid := set(corpus.ngram.vocabulary) - set(corpus.lexicon)):
+        words = _abridged(sorted(unsaid))
+        _log.warning("%s: n-gram words missing from the lexicon: %s", ngram_source, words)
+
+
+def _abridged(items: Sequence[str], shown: int = 10) -> str:
+    more = f" and {len(items) - shown} more" if len(items) > shown else ""
+    return ", ".join(items[:shown]) + more
 
 
 def _words(text: Any) -> tuple[str, ...] | None:

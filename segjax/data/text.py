@@ -69,7 +69,7 @@ def _read_bytes(path: Path) -> bytes:
 
 def _unmarked_encoding(content: bytes) -> str:
     """UTF-8 text has no zero bytes; in UTF-16 they are the high bytes of spaces and line ends."""
-    if len(content) % 2 or b"\0" not in content:
+    if len(content) % 2 or 2 * content.count(0) <= content.count(b" ") + content.count(b"\n"):
         return "utf-8"
     return "utf-16-be" if content[0::2].count(0) > content[1::2].count(0) else "utf-16-le"
 

@@ -1,3 +1,4 @@
+import re
 from itertools import pairwise
 
 import numpy as np
@@ -147,6 +148,13 @@ def test_public_corpora(real_data, name, split, size, speakers):
     utterances = load_corpus(real_data / name, split).utterances
     assert (len(utterances), len({u.speaker for u in utterances})) == (size, speakers)
     assert all(u.words and u.audio.is_file() for u in utterances)
+
+
+def test_words_missing_from_the_ngram_or_lexicon_are_reported(real_data, caplog):
+    load_corpus(real_data / "an4", "test")
+    unlisted, unsaid = caplog.messages
+    assert re.search(r"NOVEMBER \(.*transcription:\d+\), THIRTEEN", unlisted)
+    assert unsaid.endswith(": HALL, LANE, MEMORY, TWELVTH, WEAN")  # <UNK> is no word
 
 
 def test_integer_arrays_are_scaled_to_full_scale():

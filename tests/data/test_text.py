@@ -35,8 +35,9 @@ def test_a_code_page_is_never_guessed(tmp_path):
         (b"a" * 2000, "more than"),
         (gzip.compress(b"abc")[:-6], "damaged gzip"),
         (b"a\0\0", "not a text file"),
+        (b"a\0 b\nc d", "not a text file"),
     ],
-    ids=["gzip too large", "too large", "truncated", "binary"],
+    ids=["gzip too large", "too large", "truncated", "binary", "one zero is not UTF-16"],
 )
 def test_unusable_files_are_refused(tmp_path, monkeypatch, content, cause):
     monkeypatch.setattr(text, "LARGEST_TEXT", 1000)
