@@ -1,13 +1,14 @@
 """Reading audio. The format is told by content, and a damaged file is refused with its cause."""
 
-import io
 import math
 import os
 import re
 import stat
+import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
+from typing import IO
 
 import numpy as np
 import soundfile
@@ -26,6 +27,7 @@ _HEADER_BYTES = 1024
 _UNKNOWN_FRAMES = 2**63 - 1
 # Programs that write to a pipe cannot know the size, and put about 2³¹ or 2³² in its place.
 _PLACEHOLDER_SIZES = (range(0x7F000000, 0x80000100), range(0xFFFFFF00, 0x100000100))
+_MP3_LENGTH = re.compile(rb"(?:Xing|Info)\0\0\0[\x03\x07\x0b\x0f].{4}(.{4})", re.DOTALL)
 _SIZE_MISMATCH = re.compile(
     r"^\s*(?:data|SSND|Data Size|riff|Riff size)\s*: (\d+) \(should be (\d+)\)", re.MULTILINE
 )
@@ -39,8 +41,11 @@ def read_audio(path: Path | str, start: float | None = None, end: float | None =
 
 def decode_audio(content: bytes, name: str) -> Samples:
     """The audio in the bytes of a file. `name` is for messages."""
-    with _open_sound(io.BytesIO(content), content[:_HEADER_BYTES], name) as sound:
-        return _read(sound, name, None, None)
+    with tempfile.TemporaryFile() as file:
+        file.write(content)
+        file.seek(0)
+        with _open_sound(file, name) as sound:
+            return _read(sound, name, None, None)
 
 
 def load_samples(utterance: Utterance, rate: int | None = None) -> Samples:
@@ -94,12 +99,8 @@ def _open_file(path: Path) -> Iterator[soundfile.SoundFile]:
     try:
         if not stat.S_ISREG(path.stat().st_mode):
             raise InputError(f"{path}: is not a regular file")
-        with path.open("rb", buffering=0) as file:
-            header = file.read(_HEADER_BYTES)
-            file.seek(0)
-            # Given a descriptor, libsndfile cannot guess from the name. It closes its copy.
-            with _open_sound(os.dup(file.fileno()), header, str(path)) as sound:
-                yield sound
+        with path.open("rb", buffering=0) as file, _open_sound(file, str(path)) as sound:
+            yield sound
     except FileNotFoundError:
         raise InputError(f"{path}: no such file") from None
     except OSError as error:
@@ -107,12 +108,12 @@ def _open_file(path: Path) -> Iterator[soundfile.SoundFile]:
 
 
 @contextmanager
-def _open_sound(
-    source: int | io.BytesIO, header: bytes, name: str
-) -> Iterator[soundfile.SoundFile]:
+def _open_sound(file: IO[bytes], name: str) -> Iterator[soundfile.SoundFile]:
+    header, size = os.pread(file.fileno(), _HEADER_BYTES, 0), os.fstat(file.fileno()).st_size
     try:
-        with soundfile.SoundFile(source) as sound:
-            _refuse_truncated(sound, header, name)
+        # Given a descriptor, libsndfile cannot guess from the name. It closes its copy.
+        with soundfile.SoundFile(os.dup(file.fileno())) as sound:
+            _refuse_truncated(sound, header, size, name)
             yield sound
     except soundfile.LibsndfileError as error:
         if not header:
@@ -124,7 +125,7 @@ def _open_sound(
         raise InputError(f"{name}: {cause}") from None
 
 
-def _refuse_truncated(sound: soundfile.SoundFile, header: bytes, name: str) -> None:
+def _refuse_truncated(sound: soundfile.SoundFile, header: bytes, size: int, name: str) -> None:
     """libsndfile reads what is left of a cut file, and mentions the loss only in its log."""
     log = sound.extra_info
     claims = [(int(claimed), int(held), "bytes") for claimed, held in _SIZE_MISMATCH.findall(log)]
@@ -132,6 +133,8 @@ def _refuse_truncated(sound: soundfile.SoundFile, header: bytes, name: str) -> N
         # Some writers count the samples of all channels together.
         held = sound.frames * sound.channels
         claims.append((int(count[1]), held if int(count[1]) == held else sound.frames, "samples"))
+    if sound.format == "MP3" and (length := _MP3_LENGTH.search(header)):
+        claims.append((int.from_bytes(length[1]), size, "bytes"))
     for claimed, held, unit in claims:
         if claimed > held + 1 and not any(claimed in sizes for sizes in _PLACEHOLDER_SIZES):
             raise InputError(
@@ -152,7 +155,7 @@ def _read(sound: soundfile.SoundFile, name: str, start: float | None, end: float
         block = _checked(sound.read(wanted, dtype="float32"), name)
         blocks.append(block if block.ndim == 1 else block.mean(axis=1))
         if len(block) < wanted:
-            if sound.format == "MP3" and end is None:  # its length is often only an estimate
+            if sound.format == "MP3" and end is None:  # with no tag, its length is an estimate
                 break
             raise InputError(
                 f"{name}: is truncated: its header claims {sound.frames} samples, "
