@@ -7,7 +7,7 @@ random depends on the seed and on the utterance's id or speaker, never on its pl
 import hashlib
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import cache, partial
 from typing import Any, NamedTuple
 
@@ -25,7 +25,8 @@ LARGEST_SNR = 100.0  # dB, up or down
 SLOWEST, FASTEST = 0.5, 2.0
 
 
-class Effect(NamedTuple):
+@dataclass(frozen=True)
+class Effect:
     """A change to audio, and a text that identifies it in digests and in the feature cache."""
 
     apply: Callable[[Samples], np.ndarray]

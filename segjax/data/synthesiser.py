@@ -54,7 +54,8 @@ def synthesise(
     times = np.arange(edges[-1])
 
     pitch = voice.pitch * rng.lognormal(0, 0.06) * np.linspace(1.1, 0.9, len(times))
-    pulses = np.diff(np.floor(np.cumsum(pitch / RATE)), prepend=0) * np.sqrt(RATE / pitch)
+    sawtooth = np.cumsum(pitch / RATE) % 1  # its slope is a pulse train with no constant offset
+    pulses = np.diff(sawtooth, prepend=0) * np.sqrt(RATE / pitch)
     hiss = np.diff(rng.standard_normal(len(times) + 1))
     source = pulses * _glide(voicing, edges, 0.1, times)
     source += hiss * _glide(friction, edges, 0.1, times)
