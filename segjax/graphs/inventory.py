@@ -73,6 +73,11 @@ class Inventory:
         """[S] whether each state is part of silence."""
         return self.unit_of_state == self.unit_ids.get(SILENCE, -1)
 
+    @functools.cached_property
+    def whole_words(self) -> bool:
+        """Whether the units are the words themselves, not phones."""
+        return all(self.lexicon.get(name) == ((name,),) for name in self.units if name != SILENCE)
+
     def units_as_words(self) -> "Inventory":
         """For phone loops and phone classification: each unit is a word of its own."""
         return replace(self, lexicon={name: ((name,),) for name in self.units})

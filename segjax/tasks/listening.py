@@ -1,0 +1,118 @@
+"""What every task does first: set the model's switches, and read the speech as it was trained."""
+
+import dataclasses
+import logging
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, TypeVar
+
+import jax.numpy as jnp
+import numpy as np
+
+from segjax.data.corpus import Utterance
+from segjax.errors import InputError
+from segjax.graphs.inventory import Inventory
+from segjax.graphs.networks import loop_network
+from segjax.options import names, option, select
+from segjax.training.batches import Trial
+from segjax.training.model import Model, for_decoding, with_parameters
+from segjax.training.search import Found, search
+from segjax.training.speech import Speech, has_snr, read_speech, where
+
+logger = logging.getLogger(__name__)
+
+T = TypeVar("T", bound="Listening")
+
+_SNR_GRID = 10
+
+
+@dataclass(frozen=True)
+class Listening:
+    """The options of every task. Each task adds fields for its own."""
+
+    snr_source: str = option(
+        "auto",
+        "For a model that follows the SNR: take it from the corpus, estimate it blindly, or try a "
+        "grid. auto: as in training, or the grid if the corpus gives none.",
+        choices=("auto", "given", "blind", "likelihood"),
+    )
+    segment_weight: float | None = option(
+        None, "The factor on segment scores; 0 turns them off. Default: the model's.", minimum=0
+    )
+    feature_cache: str | None = option(None, "A folder that keeps features between runs.")
+
+
+def configure(model: Model, kind: type[T], values: Mapping[str, Any]) -> tuple[Model, T]:
+    """Sort `values` into a task's options and switches of the model."""
+    options = select(kind, values)
+    model = for_decoding(model, {k: v for k, v in values.items() if k not in names(kind)})
+    scores = model.parameters.boundaries
+    if scores is not None and options.segment_weight is not None:
+        scores = scores._replace(weight=jnp.float32(options.segment_weight))
+        model = with_parameters(model, boundaries=scores if options.segment_weight else None)
+    return model, options
+
+
+def listen(model: Model, utterances: Sequence[Utterance], options: Listening) -> Speech:
+    source, conditions = options.snr_source, list(model.condition_ranges)
+    if source == "auto":
+        absent = model.snr_source == "given" and not has_snr(utterances)
+        source = "likelihood" if absent else model.snr_source
+    speech = read_speech(utterances, model.front_end, conditions, source, options.feature_cache)
+    if speech.features.dimension != len(model.parameters.scale):
+        raise InputError(
+            f"{where(utterances[0])}: has {speech.features.dimension} features in a frame, and "
+            f"the model has {len(model.parameters.scale)}"
+        )
+    if source == "likelihood" and "snr" in conditions:
+        speech = _with_likeliest_snr(model, speech)
+    for (name, (low, high)), values in zip(
+        model.condition_ranges.items(), speech.conditions.T, strict=True
+    ):
+        margin = 0.02 * (high - low)
+        if outside := int(((values < low - margin) | (values > high + margin)).sum()):
+            logger.warning(
+                "%d utterances have %s outside the trained range, %.3g to %.3g; its ends are used",
+                *(outside, name, low, high),
+            )
+    return speech
+
+
+def _with_likeliest_snr(model: Model, speech: Speech) -> Speech:
+    """The SNR on a grid under which a free loop of units fits each utterance best."""
+    units = list(model.inventory.units)
+    free = with_lexicon(model, model.inventory.units_as_words())
+    network = loop_network(free.inventory, units, np.zeros((len(units) + 1,) * 2), silence=False)
+    trials = whole_utterances(speech, network)
+    column = list(model.condition_ranges).index("snr")
+    grid = np.unique(np.linspace(*model.condition_ranges["snr"], _SNR_GRID))
+
+    def at(snr: np.ndarray) -> Speech:
+        conditions = speech.conditions.copy()
+        conditions[:, column] = snr
+        return dataclasses.replace(speech, conditions=conditions)
+
+    return at(grid[np.argmax([path_scores(free, at(snr), trials) for snr in grid], axis=0)])
+
+
+def with_lexicon(model: Model, inventory: Inventory) -> Model:
+    """The model with other words made of its units. The old words' durations no longer apply."""
+    scores = model.parameters.boundaries
+    model = with_parameters(model, boundaries=scores and scores._replace(words=None))
+    return dataclasses.replace(model, inventory=inventory)
+
+
+def whole_utterances(speech: Speech, network: Any, at_least: int = 0) -> list[Trial]:
+    return [Trial(i, 0, int(n), network, at_least) for i, n in enumerate(speech.features.lengths)]
+
+
+def path_scores(
+    model: Model, speech: Speech, trials: Sequence[Trial], fallback: bool = True
+) -> np.ndarray:
+    """The best path's score for each trial; −inf where there is none."""
+
+    def read(trial: Trial, found: Found) -> float:
+        return float(found.path.score)
+
+    scores = search(model, speech, trials, read, fallback=fallback)
+    return np.array([-np.inf if score is None else score for score in scores])

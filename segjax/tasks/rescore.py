@@ -1,0 +1,109 @@
+"""New scores for a lattice's links, from any model and an n-gram of any order."""
+
+import dataclasses
+import functools
+import logging
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from segjax.data.corpus import Corpus
+from segjax.data.lattice import NON_WORDS, Lattice, Link
+from segjax.data.ngram import NGram
+from segjax.errors import InputError
+from segjax.graphs.builder import Network
+from segjax.graphs.inventory import SILENCE
+from segjax.graphs.networks import transcript_network
+from segjax.options import option
+from segjax.tasks.lattice_search import apply_ngram, best_paths
+from segjax.tasks.listening import Listening, configure, listen, path_scores
+from segjax.tasks.recognise import Hypothesis, Recognition, scored
+from segjax.training.batches import Trial
+from segjax.training.model import Model
+from segjax.training.speech import Speech, where
+
+logger = logging.getLogger(__name__)
+
+_SILENT_WORDS = NON_WORDS | {"!ENTER", "!EXIT", "!SENT_START", "!SENT_END"}
+
+
+@dataclass(frozen=True)
+class Rescoring(Listening):
+    lm_weight: float | None = option(None, "Default: the model's.", minimum=0)
+    word_penalty: float | None = option(None, "Default: the model's.")
+    nbest: int = option(1, "Hypotheses to list for each utterance.", minimum=1, maximum=10_000)
+
+
+def rescore(
+    model: Model,
+    corpus: Corpus,
+    lattices: Mapping[str, Lattice],
+    ngram: NGram | None = None,
+    **options: Any,
+) -> Recognition:
+    """Score each link again between its own times. Without `ngram`, language scores stay."""
+    model, rescoring = configure(model, Rescoring, options)
+    if absent := [u for u in corpus.utterances if u.id not in lattices]:
+        if len(absent) == len(corpus):
+            raise InputError(f"{where(absent[0])}: has no lattice, nor has any other")
+        for utterance in absent:
+            logger.warning("%s: has no lattice, so its hypothesis is empty", where(utterance))
+    speech = listen(model, corpus.utterances, rescoring)
+    weights = {
+        name: getattr(model.language if getattr(rescoring, name) is None else rescoring, name)
+        for name in ("lm_weight", "word_penalty")
+    }
+    hypotheses = {utterance.id: Hypothesis((), -np.inf) for utterance in corpus.utterances}
+    for name, lattice in _with_new_acoustics(model, speech, lattices).items():
+        lattice = dataclasses.replace(apply_ngram(lattice, ngram) if ngram else lattice, **weights)
+        if paths := best_paths(lattice, rescoring.nbest):
+            hypotheses[name] = Hypothesis(*paths[0], tuple(paths), lattice)
+        else:
+            logger.warning("utterance %s: no path of its lattice fits the model", name)
+    references = {u.id: u.words for u in corpus.utterances if u.words is not None}
+    return scored(hypotheses, references, {u.id: u.speaker for u in corpus.utterances})
+
+
+def _with_new_acoustics(
+    model: Model, speech: Speech, lattices: Mapping[str, Lattice]
+) -> dict[str, Lattice]:
+    inventory = model.inventory
+
+    @functools.cache
+    def network(word: str) -> Network | None:
+        if word in inventory.lexicon:
+            return transcript_network(inventory, [word], leading=False)
+        if word not in _SILENT_WORDS:
+            logger.warning(
+                "%s is in a lattice but not in the lexicon; its links are left out", word
+            )
+        elif SILENCE in inventory.units:
+            return transcript_network(inventory, [])
+        return None
+
+    def trial_of(index: int, lattice: Lattice, link: Link) -> Trial | float:
+        """What to search, or the score if that needs no search."""
+        frames = int(speech.features.lengths[index])
+        times = (lattice.times[link.source], lattice.times[link.target])
+        first, stop = (min(model.front_end.boundary_frame(time), frames) for time in times)
+        if stop <= first:
+            return 0.0 if link.word in _SILENT_WORDS else -np.inf
+        built = network(link.word)
+        return -np.inf if built is None else Trial(index, first, stop, built)
+
+    wanted = {
+        u.id: [trial_of(index, lattices[u.id], link) for link in lattices[u.id].links]
+        for index, u in enumerate(speech.utterances)
+        if u.id in lattices
+    }
+    trials = list(dict.fromkeys(t for row in wanted.values() for t in row if isinstance(t, Trial)))
+    scores = dict(zip(trials, path_scores(model, speech, trials, fallback=False), strict=True))
+    rescored = {}
+    for name, row in wanted.items():
+        values = (float(scores[t]) if isinstance(t, Trial) else t for t in row)
+        pairs = zip(lattices[name].links, values, strict=True)
+        links = [link._replace(acoustic=value) for link, value in pairs if value > -np.inf]
+        rescored[name] = dataclasses.replace(lattices[name], links=links)
+    return rescored

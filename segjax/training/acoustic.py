@@ -1,0 +1,99 @@
+"""A whole acoustic model on one utterance: from frames to scores on a weighted graph."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from segjax.models import mixtures
+from segjax.models.boundaries import Boundaries
+from segjax.models.family import Components, Family, ModelOptions, Observation
+from segjax.models.timing import Timing
+from segjax.trellis import Graph, segment_sums
+from segjax.trellis.graph import AnyArray
+
+_BLOCK_FRAMES = 4096
+
+
+class Spec(NamedTuple):
+    """The part of a model that is fixed at compile time."""
+
+    family: Family
+    options: ModelOptions
+
+
+class Parameters(NamedTuple):
+    """centre, scale: [F] standardise the frames. emission: the family's, one for each stream."""
+
+    centre: Array
+    scale: Array
+    emission: tuple[Any, ...]
+    timing: Timing
+    boundaries: Boundaries | None = None
+
+
+def restrict(parameters: Parameters, states: AnyArray) -> Parameters:
+    """The model of just these states, so that the others are never scored."""
+    emission, timing = jax.tree.map(lambda x: x[states], (parameters.emission, parameters.timing))
+    return parameters._replace(emission=emission, timing=timing)
+
+
+def standardise(parameters: Parameters, frames: Array) -> Array:
+    return (frames - parameters.centre) / parameters.scale
+
+
+def by_stream(parameters: Parameters, observation: Observation) -> list[tuple[Any, Observation]]:
+    """Each stream's parameters, with its part of the standardised frames."""
+    parts = jnp.split(standardise(parameters, observation.frames), len(parameters.emission), axis=1)
+    return [
+        (emission, observation._replace(frames=frames))
+        for emission, frames in zip(parameters.emission, parts, strict=True)
+    ]
+
+
+def components(spec: Spec, parameters: Parameters, observation: Observation) -> list[Components]:
+    return [
+        spec.family.score(*stream, spec.options) for stream in by_stream(parameters, observation)
+    ]
+
+
+def emission_scores(
+    spec: Spec, parameters: Parameters, observation: Observation
+) -> tuple[Array, list[Array]]:
+    """Log densities [T, S] or [T, D, S], and the components' shares of them in each stream."""
+    streams = components(spec, parameters, observation)
+    scores, shares = zip(*(mixtures.combine(c, spec.options.scoring) for c in streams), strict=True)
+    total = jnp.moveaxis(sum(scores[1:], scores[0]), -1, 0)
+    frames = jnp.arange(1, total.shape[1] + 1)[:, None] if spec.family.scores_segments else 1
+    # The Jacobian of standardising, so that scores are densities of the user's features.
+    return total - frames * jnp.log(parameters.scale).sum(), list(shares)
+
+
+def scores_in_blocks(spec: Spec, parameters: Parameters, observation: Observation) -> Array:
+    """The same log densities, without ever holding the components of a long recording."""
+    frames = observation.frames
+    if len(frames) <= _BLOCK_FRAMES:
+        return emission_scores(spec, parameters, observation)[0]
+    context = spec.options.max_duration or 0
+    padded = jnp.pad(frames, ((context, _BLOCK_FRAMES), (0, 0)))
+
+    def score_block(first: Array) -> Array:
+        block = jax.lax.dynamic_slice_in_dim(padded, first, context + _BLOCK_FRAMES)
+        return emission_scores(spec, parameters, observation._replace(frames=block))[0][context:]
+
+    blocks = jax.lax.map(score_block, jnp.arange(0, len(frames), _BLOCK_FRAMES))
+    return jax.lax.collapse(blocks, 0, 2)[: len(frames)]
+
+
+def with_durations(scores: Array, timing: Timing) -> Array:
+    """Scores for the trellis. With explicit durations, a frame model's become segment scores."""
+    if timing.log_duration is None:
+        return scores
+    if scores.ndim == 2:
+        scores = segment_sums(scores, timing.log_duration.shape[1])
+    return scores + timing.log_duration.T
+
+
+def with_transitions(graph: Graph, timing: Timing) -> Graph:
+    return graph._replace(loop=timing.loop[graph.emission], leave=timing.leave[graph.emission])

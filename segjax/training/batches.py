@@ -1,0 +1,183 @@
+"""Padded batches of trials: stretches of speech, each with a network to search."""
+
+import itertools
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax import Array
+
+from segjax.data.buckets import choose_buckets, round_up
+from segjax.errors import InputError
+from segjax.graphs import padding
+from segjax.graphs.builder import Network
+from segjax.graphs.padding import Layout
+from segjax.models.family import Observation
+from segjax.progress import progress
+from segjax.training import devices
+from segjax.training.speech import Speech, where
+
+MAX_TRELLIS_BYTES = 8 << 30  # for one utterance
+# Sizes in cells: one node or one component, for one duration, in one frame.
+_BATCH_CELLS = {"cpu": 1 << 20, "accelerator": 1 << 27}
+_COMPILATION_CELLS = 2e8
+_NODE_CELLS, _FRAME_CELLS = 3, 32
+_RESIDENT_BYTES = 512 << 20
+
+
+class Trial(NamedTuple):
+    """Frames [first, stop) of an utterance, repeated evenly if fewer than `at_least`."""
+
+    utterance: int
+    first: int
+    stop: int
+    network: Network
+    at_least: int = 0
+
+    @property
+    def length(self) -> int:
+        return max(self.stop - self.first, self.at_least)
+
+    @property
+    def frame_index(self) -> np.ndarray:
+        """[length] the utterance's frame at each step."""
+        return self.first + np.arange(self.length) * (self.stop - self.first) // self.length
+
+
+class Example(NamedTuple):
+    """One trial on the device. In a batch all have a first axis, except a layout that all share."""
+
+    observation: Observation
+    length: Array
+    layout: Layout
+
+
+class Workload(NamedTuple):
+    """What will be done with the batches, as far as it bears on their sizes."""
+
+    components: int
+    durations: int = 1
+    passes: int = 1
+    trains: bool = False
+    extra_nodes: int = 0  # other work in each frame, as so many nodes
+
+
+def over_batch(function: Callable[[Example], Any], batch: Example) -> Any:
+    layout_axis = None if batch.layout.states.ndim == 1 else 0
+    axes: Any = (0, 0, layout_axis)
+    return jax.vmap(function, (Example(*axes),))(batch)
+
+
+class Batches:
+    """Trials cut into batches of a few shapes. They stay on the device if they fit.
+
+    groups: a number for each trial; a batch holds trials of one group only.
+    """
+
+    def __init__(
+        self,
+        speech: Speech,
+        trials: Sequence[Trial],
+        workload: Workload,
+        groups: np.ndarray | None = None,
+    ) -> None:
+        self.speech, self.trials, self.workload = speech, trials, workload
+        self.groups = np.zeros(len(trials), int) if groups is None else groups
+        shared = len({trial.network for trial in trials}) == 1
+        self._shared = devices.replicate(padding.unpadded(trials[0].network)) if shared else None
+        self._plan = self._make_plan() if trials else []
+        frames = sum(rows * shape[0] for _, rows, shape in self._plan)
+        fits = 4 * frames * speech.features.dimension <= _RESIDENT_BYTES
+        self._keeps = fits and workload.passes > 1
+        self._kept: dict[int, Example] = {}
+
+    def run(
+        self, function: Callable[[Example], Any], description: str, group: int | None = None
+    ) -> Iterator[tuple[np.ndarray, Any]]:
+        """For each batch, the trials in its rows and what `function` gave. Spare rows are empty."""
+        chosen = [
+            index
+            for index, (members, _, _) in enumerate(self._plan)
+            if group is None or self.groups[members[0]] == group
+        ]
+        results = devices.run_all(lambda index: function(self._batch(index)), chosen)
+        for index, result in zip(chosen, progress(results, description, len(chosen)), strict=True):
+            yield self._plan[index][0], result
+
+    def _cells(self, shapes: np.ndarray) -> np.ndarray:
+        frames, nodes, states = (shapes[..., axis] for axis in range(3))
+        nodes = nodes + self.workload.extra_nodes
+        width = _NODE_CELLS * nodes + self.workload.components * states + _FRAME_CELLS
+        return frames * width * self.workload.durations
+
+    def _make_plan(self) -> list[tuple[np.ndarray, int, np.ndarray]]:
+        """Each batch's trials, rows and shape: frames, then the `padding.sizes` of a network."""
+        if self._shared is None:
+            sizes = np.array([(t.length, *padding.sizes(t.network)) for t in self.trials])
+        else:
+            size = (len(self._shared.graph.source), len(self._shared.states))
+            sizes = np.array([(trial.length, *size) for trial in self.trials])
+        self._refuse_oversized(sizes)
+        shapes, bucket = choose_buckets(
+            sizes, self._cells, _COMPILATION_CELLS / self.workload.passes
+        )
+        budget = _BATCH_CELLS["cpu" if jax.default_backend() == "cpu" else "accelerator"]
+        count, queues = jax.local_device_count(), []
+        for index, shape in enumerate(shapes):
+            parts = [
+                np.flatnonzero((bucket == index) & (self.groups == g))
+                for g in np.unique(self.groups)
+            ]
+            needed = int(round_up(np.array(-(-max(map(len, parts)) // count))))
+            rows = count * min(needed, 2 ** int(np.log2(max(budget / self._cells(shape), 1))))
+            queues.append(
+                [(p[i : i + rows], rows, shape) for p in parts for i in range(0, len(p), rows)]
+            )
+        # Shapes take turns, so that the first batches compile side by side.
+        return [batch for turn in itertools.zip_longest(*queues) for batch in turn if batch]
+
+    def _refuse_oversized(self, sizes: np.ndarray) -> None:
+        per_node = 16 * self.workload.durations if self.workload.trains else 1
+        needs = sizes[:, 0] * (per_node * sizes[:, 1] + 4 * self.workload.durations * sizes[:, 2])
+        if needs.max() > MAX_TRELLIS_BYTES:
+            worst = int(needs.argmax())
+            raise InputError(
+                f"{where(self.speech.utterances[self.trials[worst].utterance])}: "
+                f"{sizes[worst, 0]:,} frames by {sizes[worst, 1]:,} nodes need "
+                f"{needs[worst] / 2**30:.0f} GiB, and the limit is {MAX_TRELLIS_BYTES >> 30}; "
+                "cut it into shorter utterances"
+            )
+
+    def _batch(self, index: int) -> Example:
+        batch = self._kept.get(index) or self._assemble(*self._plan[index])
+        if self._keeps:
+            self._kept[index] = batch
+        return batch
+
+    def _assemble(self, members: np.ndarray, rows: int, shape: np.ndarray) -> Example:
+        trials = [self.trials[member] for member in members]
+        frames = np.zeros((rows, shape[0], self.speech.features.dimension), np.float32)
+        lengths = np.zeros(rows, np.int32)
+        for utterance, run in itertools.groupby(enumerate(trials), lambda item: item[1].utterance):
+            features = self.speech.features[utterance]
+            for row, trial in run:
+                lengths[row] = trial.length
+                frames[row, : trial.length] = features[trial.frame_index]
+        trials += trials[:1] * (rows - len(trials))
+        conditions = self.speech.conditions[[trial.utterance for trial in trials]]
+        layout = self._shared
+        if layout is None:
+            order = {n: row for row, n in enumerate(dict.fromkeys(t.network for t in trials))}
+            which = [order[trial.network] for trial in trials]
+            padded = [padding.pad(network, shape[1:].tolist()) for network in order]
+            layout = devices.shard(jax.tree.map(lambda *xs: np.stack(xs)[which], *padded))
+        arrays: Any = (frames, conditions, lengths)
+        sharded = devices.shard(arrays)
+        return Example(Observation(*sharded[:2]), sharded[2], layout)
+
+
+def workload_of(parameters: Any, passes: int = 1, trains: bool = False) -> Workload:
+    table = parameters.timing.log_duration
+    components = jax.tree.leaves(parameters.emission)[0][0].size
+    return Workload(components, 1 if table is None else table.shape[1], passes, trains)

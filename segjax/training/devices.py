@@ -1,0 +1,129 @@
+"""Spreading work over cores, devices and hosts, and adding up the results.
+
+Each host reads its own utterances and shards its batches over its own devices. Hosts need not
+agree on shapes or on the number of batches: they meet only in `total` and `gather`.
+"""
+
+import functools
+import json
+import os
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
+from typing import Any, TypeVar
+
+import jax
+import numpy as np
+import safetensors.numpy
+from jax.experimental import multihost_utils
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+from segjax.data.corpus import Utterance
+from segjax.errors import InputError
+
+T = TypeVar("T")
+R = TypeVar("R")
+
+_MOST_THREADS = 8
+
+
+def _sharding(devices: Sequence[Any], *axes: str) -> NamedSharding:
+    return NamedSharding(Mesh(np.array(devices), ("batch",)), PartitionSpec(*axes))
+
+
+def shard(tree: T) -> T:
+    """Split every array's first axis over the local devices."""
+    if jax.local_device_count() == 1:
+        return jax.device_put(tree)
+    return jax.device_put(tree, _sharding(jax.local_devices(), "batch"))
+
+
+def replicate(tree: T) -> T:
+    if jax.local_device_count() == 1:
+        return jax.device_put(tree)
+    return jax.device_put(tree, _sharding(jax.local_devices()))
+
+
+def run_all(function: Callable[[T], R], items: Iterable[T]) -> Iterator[R]:
+    """function(item) for each item, in order, as host arrays.
+
+    A scan's steps are too small for XLA to share among CPU cores, so on one device threads take
+    whole batches; that also overlaps compilations and transfers. Several devices must receive
+    their collectives in one order, so they get one thread.
+    """
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    threads = min(cores or 1, _MOST_THREADS) if jax.local_device_count() == 1 else 1
+    pending: deque[Future[R]] = deque()
+    with ThreadPoolExecutor(threads) as pool:
+        for item in items:
+            pending.append(pool.submit(lambda x: jax.device_get(function(x)), item))
+            if len(pending) > 4 * threads:
+                yield pending.popleft().result()
+        while pending:
+            yield pending.popleft().result()
+
+
+def add(running: T | None, part: T) -> T:
+    """Add a pytree to a float64 sum, which it may change in place."""
+    if running is None:
+        return jax.tree.map(lambda x: np.array(x, np.float64), part)
+    return jax.tree.map(lambda a, b: np.add(a, b, out=a), running, part)
+
+
+def total(tree: T) -> T:
+    """The sum over hosts of a pytree of host arrays, by one collective."""
+    if jax.process_count() == 1:
+        return tree
+    leaves, structure = jax.tree.flatten(tree)
+    flat = np.concatenate([np.ravel(leaf) for leaf in leaves])
+    rows = np.zeros((jax.local_device_count(), len(flat)), np.float32)
+    rows[0] = flat
+    spread = jax.make_array_from_process_local_data(_sharding(jax.devices(), "batch"), rows)
+    summed = np.asarray(_row_sum()(spread).addressable_data(0), np.float64)
+    parts = np.split(summed, np.cumsum([np.size(leaf) for leaf in leaves])[:-1])
+    return structure.unflatten(p.reshape(np.shape(x)) for p, x in zip(parts, leaves, strict=True))
+
+
+@functools.cache
+def _row_sum() -> Callable[[jax.Array], jax.Array]:
+    return jax.jit(lambda rows: rows.sum(0), out_shardings=_sharding(jax.devices()))
+
+
+def _gather_bytes(content: bytes) -> list[bytes]:
+    sizes = multihost_utils.process_allgather(np.int32(len(content)))
+    padded = np.frombuffer(content.ljust(int(sizes.max())), np.uint8)
+    rows = multihost_utils.process_allgather(padded)
+    return [row[:size].tobytes() for row, size in zip(rows, sizes, strict=True)]
+
+
+def gather(arrays: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
+    """All hosts' arrays, joined along their first axes."""
+    if jax.process_count() == 1:
+        return dict(arrays)
+    content = safetensors.numpy.save({k: np.ascontiguousarray(v) for k, v in arrays.items()})
+    parts = [safetensors.numpy.load(part) for part in _gather_bytes(content)]
+    return {name: np.concatenate([part[name] for part in parts]) for name in arrays}
+
+
+def merge(values: Mapping[str, T]) -> dict[str, T]:
+    """The union of all hosts' mappings, whose values JSON can hold."""
+    if jax.process_count() == 1:
+        return dict(values)
+    parts = _gather_bytes(json.dumps(values).encode())
+    return {key: value for part in parts for key, value in json.loads(part).items()}
+
+
+def own_share(utterances: Sequence[Utterance]) -> list[Utterance]:
+    """This host's utterances. A speaker stays on one host, so that normalising needs no other."""
+    groups: dict[str, list[Utterance]] = {}
+    for utterance in utterances:
+        groups.setdefault(utterance.speaker or utterance.id, []).append(utterance)
+    loads, mine = np.zeros(jax.process_count(), int), set()
+    for name in sorted(groups, key=lambda name: (-len(groups[name]), name)):
+        host = int(loads.argmin())
+        loads[host] += len(groups[name])
+        if host == jax.process_index():
+            mine.add(name)
+    if not loads.all():
+        raise InputError(f"{len(groups)} speakers are too few for {len(loads)} hosts")
+    return [utterance for utterance in utterances if (utterance.speaker or utterance.id) in mine]

@@ -1,0 +1,197 @@
+"""Maximum mutual information: gradient ascent through the same trellis, with optax.
+
+    F = Σ_utterances  log Σ_{paths of the transcript} p^κ  −  log Σ_{all paths} P(words) p^κ
+
+The sums over paths are `trellis.forward` on two networks. The scale κ flattens the posteriors,
+which frame independence makes far too sharp.
+"""
+
+import functools
+import logging
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jax import Array
+
+from segjax import trellis
+from segjax.data.corpus import Corpus, Utterance
+from segjax.errors import InputError
+from segjax.graphs import networks, padding
+from segjax.graphs.builder import Network
+from segjax.graphs.inventory import SILENCE
+from segjax.graphs.padding import Layout
+from segjax.models import timing
+from segjax.training import acoustic, devices
+from segjax.training.acoustic import Parameters, Spec
+from segjax.training.alignments import stable_hash
+from segjax.training.batches import Batches, Example, over_batch, workload_of
+from segjax.training.checkpoints import State
+from segjax.training.model import Model, with_parameters
+from segjax.training.settings import Training
+from segjax.training.speech import Speech, read_speech, where
+from segjax.training.start import with_history
+from segjax.training.targets import Targets, transcript_fault, transcript_trials
+
+logger = logging.getLogger(__name__)
+
+_UPDATES_PER_EPOCH = 12
+_PATIENCE = 2  # epochs without a better held-out objective
+_LARGEST_WORD_LOOP = 100_000  # nodes × durations; beyond it the denominator is a loop of units
+
+
+def nudged(spec: Spec, parameters: Parameters, step: Any) -> Parameters:
+    assert spec.family.nudge is not None
+    return parameters._replace(emission=tuple(map(spec.family.nudge, parameters.emission, step)))
+
+
+def objective(
+    spec: Spec, parameters: Parameters, scale: float, rivals: Layout, example: Example
+) -> Array:
+    """One utterance's term of F; 0 for one without a path, such as a batch's spare row."""
+    timed = timing.relaxed(parameters.timing)
+    emitted, _ = acoustic.emission_scores(spec, parameters, example.observation)
+    scores = scale * acoustic.with_durations(emitted, timed)
+    timed = timed._replace(loop=scale * timed.loop, leave=scale * timed.leave)
+
+    def total(layout: Layout) -> Array:
+        graph = layout.graph._replace(emission=layout.states[layout.graph.emission])
+        return trellis.forward(acoustic.with_transitions(graph, timed), scores, example.length)
+
+    numerator, denominator = total(example.layout), total(rivals)
+    return jnp.where(
+        jnp.isneginf(numerator) | jnp.isneginf(denominator), 0, numerator - denominator
+    )
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def objective_step(
+    spec: Spec, base: Parameters, step: Any, scale: float, rivals: Layout, batch: Example
+) -> Array:
+    """A batch's F, for the EM parameters moved by `step`."""
+    return over_batch(
+        functools.partial(objective, spec, nudged(spec, base, step), scale, rivals), batch
+    ).sum()
+
+
+gradient_step = jax.jit(jax.value_and_grad(objective_step, argnums=2), static_argnums=0)
+
+
+def denominator(model: Model) -> Network:
+    """What the decoder will search, or a bigram of units if that is too large to sum over."""
+    inventory, language = model.inventory, model.language
+    words = language.vocabulary
+    if language.grammar == "word":
+        return networks.choice_network(inventory, words)
+    nodes = sum(networks.frames_needed(inventory, word) for word in words)
+    ngram = language.ngram
+    if (
+        nodes * workload_of(model.parameters).durations ** 2 > _LARGEST_WORD_LOOP
+        or len(words) > 300
+    ):
+        inventory, ngram = inventory.units_as_words(), language.unit_ngram
+        words = tuple(unit for unit in inventory.units if unit != SILENCE)
+    assert ngram is not None
+    return networks.loop_network(inventory, words, ngram.bigram_table(words))
+
+
+def steps(targets: Targets, held: Corpus, training: Training) -> list[Callable[[State], State]]:
+    """Epochs that stop early by the speakers in `held`, then one step that keeps the best."""
+    optimiser = optax.adam(training.mmi_rate)
+    untranscribed = [
+        u for u in targets.corpus.utterances if transcript_fault(u, targets.inventory.lexicon)
+    ]
+    if untranscribed:
+        raise InputError(f"{where(untranscribed[0])}: MMI needs a transcript of known words")
+    prepared: dict[str, Any] = {}
+
+    def epoch(number: int, state: State) -> State:
+        model = state.model
+        zero = jax.tree.map(lambda x: np.zeros(x.shape, np.float32), model.parameters.emission)
+        step, moments, best = _recall(state, (zero, optimiser.init(zero), zero))
+        record = list(model.history.get("mmi", []))
+        if record and len(record) - 1 - np.argmax(record) >= _PATIENCE:
+            return state
+        if not prepared:
+            rivals = denominator(model)
+            prepared["rivals"] = devices.replicate(padding.unpadded(rivals))
+            prepared["train"] = _batches(model, targets.speech, rivals, _UPDATES_PER_EPOCH)
+            prepared["held"] = _batches(model, _read_held(model, held, training), rivals, 1)
+        base = devices.replicate(model.parameters)
+
+        def summed(function: Callable[..., Any], part: str, group: int, nothing: Any) -> Any:
+            arguments = (
+                model.spec,
+                base,
+                devices.replicate(step),
+                training.mmi_scale,
+                prepared["rivals"],
+            )
+            results = prepared[part].run(functools.partial(function, *arguments), "mmi", group)
+            running = devices.add(None, nothing)
+            return devices.total(functools.reduce(devices.add, (r for _, r in results), running))
+
+        if not record:
+            record.append(float(summed(objective_step, "held", 0, 0.0)))
+        fitted = 0.0
+        for group in np.random.default_rng([training.seed, number]).permutation(_UPDATES_PER_EPOCH):
+            value, gradient = summed(gradient_step, "train", int(group), (0.0, zero))
+            descent = jax.tree.map(lambda g: -g.astype(np.float32), gradient)
+            change, moments = optimiser.update(descent, moments)
+            step, fitted = optax.apply_updates(step, change), fitted + value
+        record.append(float(summed(objective_step, "held", 0, 0.0)))
+        if not np.isfinite(record[-1]):
+            raise InputError("MMI diverged; try a lower mmi_rate")
+        logger.info(
+            "MMI epoch %d: objective %.1f; held out %.1f, from %.1f",
+            number,
+            fitted,
+            record[-1],
+            record[0],
+        )
+        best = step if np.argmax(record) == len(record) - 1 else best
+        leaves = jax.tree.leaves((step, moments, best))
+        memory = {**state.memory, **{f"mmi.{i}": np.asarray(x) for i, x in enumerate(leaves)}}
+        return State(with_history(model, mmi=record), memory)
+
+    def keep_best(state: State) -> State:
+        model, emission = state.model, state.model.parameters.emission
+        *_, best = _recall(state, (emission, optimiser.init(emission), emission))
+        logger.info("keeping MMI epoch %d", np.argmax(model.history["mmi"]))
+        moved = nudged(model.spec, model.parameters, best)
+        return state._replace(model=with_parameters(model, emission=moved.emission))
+
+    return [*(functools.partial(epoch, n + 1) for n in range(training.mmi_epochs)), keep_best]
+
+
+def _recall(state: State, fresh: Any) -> Any:
+    leaves, structure = jax.tree.flatten(fresh)
+    return structure.unflatten(state.memory.get(f"mmi.{i}", x) for i, x in enumerate(leaves))
+
+
+def _read_held(model: Model, held: Corpus, training: Training) -> Speech:
+    usable: Sequence[Utterance] = [
+        u for u in held.utterances if not transcript_fault(u, model.inventory.lexicon)
+    ]
+    if not usable:
+        raise InputError("objective=mmi: no held-out utterance has a transcript of known words")
+    if len(usable) < len(held):
+        logger.warning(
+            "%d held-out utterances have unknown words and are not used", len(held) - len(usable)
+        )
+    names = list(model.condition_ranges)
+    return read_speech(
+        devices.own_share(usable), model.front_end, names, model.snr_source, training.feature_cache
+    )
+
+
+def _batches(model: Model, speech: Speech, rivals: Network, groups: int) -> Batches:
+    """Utterances are grouped by name, so that an update is the same on any number of hosts."""
+    trials = [trial for trial in transcript_trials(speech, model.inventory) if trial.length]
+    group = np.array([stable_hash(speech.utterances[t.utterance].id) % groups for t in trials])
+    workload = workload_of(model.parameters, passes=4, trains=True)
+    shared = len(rivals.graph.source) + workload.components * model.inventory.num_states // 3
+    return Batches(speech, trials, workload._replace(extra_nodes=shared), group)

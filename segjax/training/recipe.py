@@ -1,0 +1,229 @@
+"""The one trainer: a list of steps that take a flat model to a trained one of any family.
+
+    flat start → one Gaussian → more Gaussians → the family → durations → MMI → segment scores
+
+A family that can split its components takes over while there is still one Gaussian.
+"""
+
+import dataclasses
+import functools
+import logging
+from collections.abc import Callable, Iterator
+from pathlib import Path
+
+import jax
+import numpy as np
+
+from segjax.data.corpus import Corpus
+from segjax.data.splits import hold_out
+from segjax.errors import InputError
+from segjax.graphs.inventory import SILENCE
+from segjax.models import FAMILIES, boundaries, clustering, gmm, timing
+from segjax.models.family import Alignment, ModelOptions
+from segjax.models.gmm import Gaussians
+from segjax.training import alignments, checkpoints, em, mmi, store
+from segjax.training.batches import Batches, Workload, workload_of
+from segjax.training.checkpoints import State
+from segjax.training.model import Model, with_parameters
+from segjax.training.settings import Settings, uses_segments
+from segjax.training.start import baseline_options, flat_model, with_history
+from segjax.training.targets import Targets, prepare
+
+logger = logging.getLogger(__name__)
+
+Step = Callable[[State], State]
+
+_MMI_HELD_OUT = 0.1
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Job:
+    """What all the steps of one run share."""
+
+    targets: Targets
+    settings: Settings
+    batches: Callable[[Workload], Batches]
+
+    def align(self, model: Model) -> Alignment:
+        by_rule = self.settings.training.segmentation == "partition"
+        cut = alignments.partitioned if by_rule else None
+        return alignments.align_sample(model, self.targets.speech, self.targets.trials, cut)
+
+    def rng(self) -> np.random.Generator:
+        return np.random.default_rng(self.settings.training.seed)
+
+
+def fit(corpus: Corpus, settings: Settings, checkpoint: Path | None = None) -> Model:
+    held = None
+    if settings.training.objective == "mmi":
+        corpus, held = hold_out(corpus, _MMI_HELD_OUT, settings.training.seed)
+    targets = prepare(corpus, settings)
+    logger.info(
+        "%d utterances, %d units, %d states",
+        *(len(targets.corpus), len(targets.inventory.units), targets.inventory.num_states),
+    )
+    batches = functools.lru_cache(1)(functools.partial(Batches, targets.speech, targets.trials))
+    job = Job(targets, settings, batches)
+    steps = list(_likelihood_steps(job))
+    if held is not None:
+        steps += mmi.steps(targets, held, settings.training)
+    if settings.training.segment_scores:
+        steps.append(functools.partial(_add_segment_scores, job))
+
+    done, state = checkpoints.resume(checkpoint, State(flat_model(targets, settings), {}))
+    for number, step in enumerate(steps[done:], done + 1):
+        state = step(state)
+        _refuse_nan(state.model)
+        if checkpoint is not None:
+            checkpoints.save(checkpoint, number, state)
+    _diagnose(state)
+    return state.model
+
+
+def _likelihood_steps(job: Job) -> Iterator[Step]:
+    training, size = job.settings.training, job.settings.model.mixtures
+    family = FAMILIES[training.model]
+    method = "baum_welch" if training.estimator == "baum_welch" else "viterbi"
+    iterate = functools.partial(
+        _iterate, job, "partition" if training.segmentation == "partition" else method
+    )
+    adopt = functools.partial(_adopt_family, job)
+    options = job.settings.model
+    is_baseline = family is gmm.FAMILY and options == baseline_options(options)
+
+    if training.init == "kmeans":
+        yield functools.partial(_k_means_start, job)
+    else:  # Viterbi cannot leave a flat start, where all paths tie
+        yield from [functools.partial(_iterate, job, "baum_welch")] * training.flat_iterations
+    if training.estimator == "lbg":
+        yield from [adopt] * max(training.iterations, 1)
+    else:
+        if family.split and not is_baseline:
+            yield adopt
+        count = size if training.init == "kmeans" else 1
+        while count < size:
+            yield from [iterate] * (training.split_iterations if count > 1 else 1)
+            count = min(2 * count, size)
+            yield functools.partial(_split, count)
+        if not family.split:
+            yield from [iterate] * training.split_iterations
+            yield adopt
+        yield from [iterate] * training.iterations
+    if uses_segments(job.settings) and not family.scores_segments:
+        yield functools.partial(_add_durations, job)
+        yield from [iterate] * (0 if training.estimator == "lbg" else training.split_iterations)
+
+
+def _iterate(job: Job, method: str, state: State) -> State:
+    model = state.model
+    size = workload_of(model.parameters).components
+    # One set of batches serves all sizes of mixture.
+    workload = workload_of(model.parameters, job.settings.training.split_iterations + 1, True)
+    batches = job.batches(workload._replace(components=job.settings.model.mixtures))
+    parameters, likelihood, frames = em.iterate(model.spec, method, model.parameters, batches)
+    stage = f"{model.family}, {size} per state" + ", with durations" * (workload.durations > 1)
+    record = [*model.history["log_likelihood"], [stage, likelihood]]
+    logger.info("iteration %d (%s): log-likelihood %.4f per frame", len(record), stage, likelihood)
+    model = with_history(dataclasses.replace(model, parameters=parameters), log_likelihood=record)
+    return State(model, {"frames": frames})
+
+
+def _split(size: int, state: State) -> State:
+    model = state.model
+    split = model.spec.family.split
+    assert split is not None
+    frames = state.memory["frames"]
+    emission = tuple(split(s, frames, size, model.options) for s in model.parameters.emission)
+    return state._replace(model=with_parameters(model, emission=emission))
+
+
+def _k_means_start(job: Job, state: State) -> State:
+    model, targets = state.model, job.targets
+    aligned = alignments.align_sample(model, targets.speech, targets.trials, alignments.uniform)
+    shape = (model.inventory.num_states, model.options.mixtures)
+    gaussians = clustering.fit_gaussians(
+        aligned.frames, aligned.state, shape, model.options, clustering.k_means, job.rng()
+    )
+    return State(with_parameters(model, emission=(gaussians,)), _frames_in(aligned))
+
+
+def _adopt_family(job: Job, state: State) -> State:
+    """Turn the Gaussians into the family asked for, or with LBG cluster its own alignment anew."""
+    model, options, name = state.model, job.settings.model, job.settings.training.model
+    family, rng = FAMILIES[name], job.rng()
+    by_lbg = job.settings.training.estimator == "lbg"
+    aligned = job.align(model)
+    timed = model.parameters.timing
+    if family.scores_segments:
+        options, timed = _explicit_timing(job, model, aligned)
+    elif options.durations == "none":
+        timed = timing.no_timing(model.inventory.num_states)
+
+    emission = []
+    for columns in np.split(np.arange(len(model.parameters.scale)), options.streams):
+        part = aligned._replace(frames=aligned.frames[:, columns])
+        if by_lbg:
+            shape = (model.inventory.num_states, options.mixtures)
+            seed = clustering.fit_gaussians(
+                part.frames, part.state, shape, options, clustering.lbg, rng
+            )
+        else:
+            weight, mean, variance = model.parameters.emission[0]
+            seed = Gaussians(
+                weight, *jax.device_put([np.asarray(x)[..., columns] for x in (mean, variance)])
+            )
+        emission.append(family.initialise(seed, part, options, rng))
+    logger.info("%s model %s", name, "clustered by LBG" if by_lbg else "initialised")
+    model = with_parameters(model, emission=tuple(emission), timing=timed)
+    return State(dataclasses.replace(model, family=name, options=options), _frames_in(aligned))
+
+
+def _explicit_timing(
+    job: Job, model: Model, aligned: Alignment
+) -> tuple[ModelOptions, timing.Timing]:
+    options, silent = job.settings.model, model.inventory.silent
+    limit = options.max_duration or timing.duration_limit(aligned, silent)
+    options = dataclasses.replace(options, max_duration=limit)
+    return options, timing.explicit_timing(aligned, silent, options)
+
+
+def _add_durations(job: Job, state: State) -> State:
+    options, timed = _explicit_timing(job, state.model, job.align(state.model))
+    model = dataclasses.replace(with_parameters(state.model, timing=timed), options=options)
+    return state._replace(model=model)
+
+
+def _add_segment_scores(job: Job, state: State) -> State:
+    model, training = state.model, job.settings.training
+    inventory = model.inventory
+    places = max(len(unit.states) for name, unit in inventory.units.items() if name != SILENCE)
+    spellings = [[inventory.unit_ids[u] for u in ways[0]] for ways in inventory.lexicon.values()]
+    aligned = alignments.align_sample(model, job.targets.speech, job.targets.trials)
+    fitted = boundaries.fit(
+        aligned, training.segment_scores, training.segment_weight, places, spellings, job.rng()
+    )
+    return state._replace(model=with_parameters(model, boundaries=fitted))
+
+
+def _frames_in(aligned: Alignment) -> dict[str, np.ndarray]:
+    return {"frames": np.bincount(aligned.state, minlength=len(aligned.unit_of_state))}
+
+
+def _refuse_nan(model: Model) -> None:
+    for name, values in store.arrays_of(model).items():
+        if np.isnan(values).any():
+            raise InputError(
+                f"training failed: {name} is not a number; try a higher variance_floor"
+            )
+
+
+def _diagnose(state: State) -> None:
+    model = state.model
+    if "frames" in state.memory:
+        frames = np.bincount(model.inventory.unit_of_state, state.memory["frames"])
+        unused = [u for u, n in zip(model.inventory.units, frames, strict=True) if n < 0.5]
+        if unused := [unit for unit in unused if unit != SILENCE]:
+            logger.warning("no training data for these units: %s", " ".join(unused))
+    for stream in model.parameters.emission:
+        for warning in model.spec.family.diagnose(stream, model.options):
+            logger.warning("%s", warning)

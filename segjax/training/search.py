@@ -1,0 +1,189 @@
+"""The one decoder: the best path through any network, under any model."""
+
+import functools
+import logging
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from segjax import trellis
+from segjax.errors import InputError
+from segjax.models import boundaries, timing
+from segjax.training import acoustic, devices
+from segjax.training.acoustic import Parameters, Spec
+from segjax.training.batches import Batches, Example, Trial, over_batch, workload_of
+from segjax.training.model import Model
+from segjax.training.speech import Speech, where
+from segjax.trellis.survivor import SegmentScore, survivor_viterbi
+
+logger = logging.getLogger(__name__)
+
+_WORD, _UNIT, _FIRST_STATE = 0, 1, 2  # rows of a survivor's marks
+
+
+class Searched(NamedTuple):
+    """One utterance's search, for a `Report` to read. scores: before durations are added."""
+
+    spec: Spec
+    parameters: Parameters
+    example: Example
+    scores: Array
+    path: trellis.Path
+
+
+Report = Callable[[Searched], Any]
+
+
+class WordEnds(NamedTuple):
+    """For each frame and word of a loop, the best path that ends the word there: [T, V + 1].
+
+    score lacks the running sum of offsets [T]. first: the frame at which the word began.
+    """
+
+    score: Array
+    first: Array
+    offsets: Array
+
+
+class Found(NamedTuple):
+    path: trellis.Path
+    report: Any
+    word_ends: WordEnds | None
+
+
+def search_one(
+    spec: Spec, report: Report | None, word_ends: bool, parameters: Parameters, example: Example
+) -> Found:
+    observation, length, layout = example
+    local = acoustic.restrict(parameters, layout.states)
+    emitted = acoustic.scores_in_blocks(spec, local, observation)
+    scores = acoustic.with_durations(emitted, local.timing)
+    graph, ends = acoustic.with_transitions(layout.graph, local.timing), None
+    if local.boundaries is None and not word_ends:
+        path = trellis.viterbi(graph, scores, length)
+    else:
+        sets_mark, segment_score = _boundary_scores(local, example)
+        observe = functools.partial(_best_word_ends, graph) if word_ends else None
+        path, seen, offsets = survivor_viterbi(
+            graph, scores, length, sets_mark, segment_score, observe
+        )
+        ends = WordEnds(*seen, offsets) if word_ends else None  # type: ignore[call-arg]
+    return Found(path, report and report(Searched(spec, local, example, emitted, path)), ends)
+
+
+def _best_word_ends(graph: trellis.Graph, leaving: Array, marks: Array) -> tuple[Array, Array]:
+    source, weight = graph.junctions[-2]  # where `loop_network` gathers each word's exits
+    terms = leaving[source] + weight
+    return terms.max(0), marks[_WORD][jnp.take_along_axis(source, terms.argmax(0)[None], 0)[0]]
+
+
+def _boundary_scores(local: Parameters, example: Example) -> tuple[Array, SegmentScore | None]:
+    """The marks that survivors must carry, and the W of He and Leich that reads them."""
+    roles, models = jax.tree.map(jnp.asarray, example.layout.roles), local.boundaries
+    if models is None:
+        return roles.opens_word[None], None
+    sets_mark, size = jnp.stack([roles.opens_word, roles.opens_unit]), len(roles.unit)
+    closes, places = roles.closes_unit & (roles.word >= 0), 1
+    if models.shapes is not None:
+        places = models.shapes.mean.shape[1]
+        sets_mark = jnp.concatenate(
+            [sets_mark, roles.place % places == jnp.arange(places)[:, None]]
+        )
+        table = boundaries.sample_scores(
+            models.shapes, acoustic.standardise(local, example.observation.frames)
+        )
+    (last,) = jnp.nonzero(closes, size=max(size // places, 1))  # only these nodes need a score
+    rank = jnp.maximum(jnp.cumsum(closes) - 1, 0)
+    unit, closes_word = roles.unit[last], roles.closes_word[last]
+    unit_length = models.units and boundaries.length_scorer(models.units, unit)
+    word_length = models.words and boundaries.length_scorer(models.words, roles.word[last])
+
+    def segment_score(time: Array, marks: Array) -> Array:
+        marks, stop = marks[:, last], jnp.full(len(last), time + 1)
+        score = jnp.zeros(len(last))
+        if models.shapes is not None:
+            frames = boundaries.middles(marks[_FIRST_STATE:], stop)
+            score += boundaries.shape_scores(models.shapes, table, unit, frames)
+        if unit_length:
+            score += unit_length(stop - marks[_UNIT])
+        if word_length:
+            score += jnp.where(closes_word, word_length(stop - marks[_WORD]), 0)
+        return jnp.where(closes, models.weight * score[rank], 0)
+
+    return sets_mark, segment_score
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1, 2))
+def search_step(
+    spec: Spec, report: Report | None, word_ends: bool, parameters: Parameters, batch: Example
+) -> Found:
+    return over_batch(functools.partial(search_one, spec, report, word_ends, parameters), batch)
+
+
+def search(
+    model: Model,
+    speech: Speech,
+    trials: Sequence[Trial],
+    read: Callable[[Trial, Found], Any],
+    *,
+    report: Report | None = None,
+    word_ends: bool = False,
+    fallback: bool = True,
+) -> list[Any]:
+    """read(trial, found) for each trial, or None where there is no path.
+
+    `found` holds host arrays that are still padded. report: more to compute on the device.
+    fallback: whether a trial that no bounded path fits is searched again without the bounds.
+    """
+    results: list[Any] = [None] * len(trials)
+
+    def attempt(parameters: Parameters, indices: Sequence[int]) -> list[int]:
+        batches = Batches(speech, [trials[i] for i in indices], workload_of(parameters))
+        placed = devices.replicate(parameters)
+        step = functools.partial(search_step, model.spec, report, word_ends, placed)
+        scores = np.zeros(len(indices))
+        for members, found in batches.run(step, "search"):
+            leaves, structure = jax.tree.flatten(found)
+            scores[members] = found.path.score[: len(members)]
+            for row, member in enumerate(members):
+                if scores[member] > -np.inf:
+                    own = structure.unflatten([leaf[row] for leaf in leaves])
+                    results[indices[member]] = read(trials[indices[member]], own)
+        return [indices[i] for i in pathless(scores, batches, parameters, fallback)]
+
+    parameters = model.parameters
+    failed = attempt(parameters, [i for i, trial in enumerate(trials) if trial.stop > trial.first])
+    if failed:
+        attempt(parameters._replace(timing=timing.relaxed(parameters.timing)), failed)
+    return results
+
+
+def pathless(
+    scores: np.ndarray, batches: Batches, parameters: Parameters, wanted: bool = True
+) -> list[int]:
+    """The trials that are long enough, but that bounded durations leave without a path."""
+
+    def name(index: int) -> str:
+        return where(batches.speech.utterances[batches.trials[index].utterance])
+
+    if not (scores < np.inf).all():
+        raise InputError(f"{name(int(np.argmin(scores < np.inf)))}: its score is not a number")
+    if not wanted or not np.isneginf(parameters.timing.loop).any():
+        return []
+    trials = batches.trials
+    failed = [
+        int(i)
+        for i in np.flatnonzero(scores == -np.inf)
+        if trials[i].length >= trials[i].network.shortest
+    ]
+    if failed:
+        logger.warning(
+            "no path within the duration bounds fits %d of %d, the first being %s; "
+            "for these the bounds are penalties",
+            *(len(failed), len(scores), name(failed[0])),
+        )
+    return failed

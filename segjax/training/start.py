@@ -1,0 +1,121 @@
+"""The model that training starts from: every state alike, and a language from the transcripts."""
+
+import dataclasses
+import logging
+
+import jax
+import numpy as np
+
+from segjax.data.ngram import estimate_bigram
+from segjax.graphs.inventory import SILENCE
+from segjax.models import FAMILIES, timing
+from segjax.models.family import ModelOptions
+from segjax.models.gmm import Gaussians
+from segjax.training import devices
+from segjax.training.acoustic import Parameters
+from segjax.training.model import Language, Model
+from segjax.training.settings import Settings
+from segjax.training.targets import Targets
+
+logger = logging.getLogger(__name__)
+
+_FIRST_STAY = 0.7
+_QUIET_SHARE = 0.1
+
+
+def baseline_options(options: ModelOptions) -> ModelOptions:
+    """Options for the plain Gaussian mixtures that every family starts from."""
+    kept = ("mixtures", "variance_floor", "min_frames")
+    return ModelOptions(**{name: getattr(options, name) for name in kept})
+
+
+def flat_model(targets: Targets, settings: Settings) -> Model:
+    """Speech states get the mean and variance of all frames. Silence gets the quietest ones'."""
+    inventory, size = targets.inventory, targets.speech.features.dimension
+    (centre, variance), (quiet_mean, quiet_variance) = _moments(targets)
+    scale = np.where(variance > 1e-10, np.sqrt(variance), 1)
+    mean, spread = (
+        np.zeros((inventory.num_states, 1, size)),
+        np.ones((inventory.num_states, 1, size)),
+    )
+    if targets.front_end.sample_rate is not None:  # only then is feature 0 known to be energy
+        mean[inventory.silent] = (quiet_mean - centre) / scale
+        spread[inventory.silent] = np.maximum(
+            quiet_variance / scale**2, settings.model.variance_floor
+        )
+    arrays = (centre, scale, np.ones(mean.shape[:2]), mean, spread)
+    placed = jax.device_put([array.astype(np.float32) for array in arrays])
+    stay = timing.frame_timing(np.full(inventory.num_states, _FIRST_STAY))
+    return Model(
+        "gmm",
+        baseline_options(settings.model),
+        targets.front_end,
+        inventory,
+        Parameters(placed[0], placed[1], (Gaussians(*placed[2:]),), stay),
+        _language(targets, settings),
+        _condition_ranges(targets, settings),
+        targets.snr_source,
+        {
+            "settings": settings.flat(),
+            "data": targets.fingerprint,
+            "speakers": sorted({u.speaker for u in targets.corpus.utterances if u.speaker}),
+            "log_likelihood": [],
+        },
+    )
+
+
+def _moments(targets: Targets) -> list[tuple[np.ndarray, np.ndarray]]:
+    """The mean and variance [F] of all frames, and of the quietest in each utterance."""
+    features = targets.speech.features
+    # Hosts add in float32, so sums are taken about a point near the mean.
+    origin = devices.total(features[0].mean(0, np.float64)) / jax.process_count()
+    sums = np.zeros((2, 3, features.dimension))
+    for index in range(len(features)):
+        frames = features[index] - origin
+        quiet = frames[np.argsort(frames[:, 0])[: 1 + int(_QUIET_SHARE * len(frames))]]
+        for row, chosen in zip(sums, (frames, quiet), strict=True):
+            row[0] += len(chosen)
+            row[1:] += chosen.sum(0), (chosen**2).sum(0)
+    return [
+        (origin + first / count, np.maximum(second / count - (first / count) ** 2, 0))
+        for count, first, second in devices.total(sums)
+    ]
+
+
+def _condition_ranges(targets: Targets, settings: Settings) -> dict[str, tuple[float, float]]:
+    names = FAMILIES[settings.training.model].conditions(settings.model)
+    values = devices.gather({"all": targets.speech.conditions})["all"].T if names else []
+    return {n: (float(v.min()), float(v.max())) for n, v in zip(names, values, strict=True)}
+
+
+def _language(targets: Targets, settings: Settings) -> Language:
+    corpus, inventory, training = targets.corpus, targets.inventory, settings.training
+    lexicon = inventory.lexicon
+    sentences = [[w for w in u.words if w in lexicon] for u in corpus.utterances if u.words]
+    seen = {word for sentence in sentences for word in sentence}
+    listed = set(corpus.ngram.vocabulary) if corpus.ngram else set()
+    vocabulary = tuple(sorted(seen | (listed & set(lexicon))))
+    if corpus.ngram and not corpus.lexicon and (untrained := sorted(listed - seen)):
+        logger.warning(
+            "%d words of the n-gram have no model: %s", len(untrained), " ".join(untrained[:10])
+        )
+
+    spelled = [
+        [mark.label for mark in u.phone_marks]
+        or [unit for word in u.words or () if word in lexicon for unit in lexicon[word][0]]
+        for u in corpus.utterances
+    ]
+    units = [name for name in inventory.units if name != SILENCE]
+    unit_ngram = estimate_bigram(([u for u in row if u in units] for row in spelled), units)
+    if not vocabulary:
+        grammar, ngram = "unit_loop", None
+    else:
+        isolated = corpus.ngram is None and all(len(sentence) == 1 for sentence in sentences)
+        grammar, ngram = "word" if isolated else "loop", corpus.ngram or estimate_bigram(sentences)
+    return Language(
+        grammar, vocabulary, ngram, unit_ngram, training.lm_weight, training.word_penalty
+    )
+
+
+def with_history(model: Model, **entries: object) -> Model:
+    return dataclasses.replace(model, history={**model.history, **entries})

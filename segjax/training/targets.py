@@ -1,0 +1,215 @@
+"""From a corpus to what training works on: units, speech, and a network for each stretch of it."""
+
+import dataclasses
+import functools
+import hashlib
+import logging
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from segjax.data.corpus import Corpus, Span, Utterance
+from segjax.data.features import resolve_rate
+from segjax.errors import InputError
+from segjax.frontend.settings import FrontEnd
+from segjax.graphs.builder import Network
+from segjax.graphs.inventory import SILENCE, Inventory, make_inventory
+from segjax.graphs.networks import frames_needed, transcript_network
+from segjax.models import FAMILIES
+from segjax.training import devices
+from segjax.training.batches import Trial
+from segjax.training.settings import Settings, Training
+from segjax.training.speech import Speech, has_snr, read_speech, where
+
+logger = logging.getLogger(__name__)
+
+PHONE_STATES, WORD_STATES = 3, 12
+
+
+@dataclass(frozen=True, eq=False)
+class Targets:
+    """corpus: the utterances in use, on all hosts. speech, trials: this host's."""
+
+    corpus: Corpus
+    front_end: FrontEnd
+    snr_source: str
+    inventory: Inventory
+    speech: Speech
+    trials: Sequence[Trial]
+    fingerprint: str
+
+
+def prepare(corpus: Corpus, settings: Settings) -> Targets:
+    """Name and skip what cannot be used. The result is as if it had never been there."""
+    training = settings.training
+    phones, marked = _levels(corpus, training)
+    corpus = _without(corpus, lambda utterance: _label_fault(utterance, corpus, phones, marked))
+    front_end = resolve_rate(settings.front_end, corpus.utterances)
+    snr_source = training.snr_source
+    if snr_source == "auto":
+        snr_source = "given" if has_snr(corpus.utterances) else "blind"
+    names = FAMILIES[training.model].conditions(settings.model)
+    own = devices.own_share(corpus.utterances)
+    speech = read_speech(own, front_end, names, snr_source, training.feature_cache)
+    if speech.features.dimension % settings.model.streams:
+        raise InputError(
+            f"streams: {settings.model.streams} does not divide {speech.features.dimension} features"
+        )
+    lengths = devices.merge(
+        {u.id: int(n) for u, n in zip(own, speech.features.lengths, strict=True)}
+    )
+    inventory = _inventory(corpus, training, phones, marked, lengths, front_end)
+
+    def length_fault(utterance: Utterance) -> str | None:
+        words = () if marked else utterance.words or ()
+        needed = sum(frames_needed(inventory, word) for word in words)
+        needed = needed or (1 if marked else training.silence_states)
+        if not needed:
+            return "its transcript is empty, and there is no silence model"
+        frames = lengths[utterance.id]
+        return f"has {frames} frames, and its model needs {needed}" if frames < needed else None
+
+    usable = _without(corpus, length_fault)
+    if len(usable) < len(corpus):
+        return prepare(usable, settings)
+    trials = list(
+        _marked_trials(speech, corpus, inventory, phones, front_end)
+        if marked
+        else transcript_trials(speech, inventory)
+    )
+    return Targets(
+        corpus, front_end, snr_source, inventory, speech, trials, fingerprint(corpus, speech)
+    )
+
+
+def _levels(corpus: Corpus, training: Training) -> tuple[bool, bool]:
+    """Whether the units are phones, and whether training follows time marks."""
+    utterances = corpus.utterances
+    only_phones = all(u.phone_marks and u.words is None for u in utterances)
+    phones = training.units == "phones" or (
+        training.units == "auto" and bool(corpus.lexicon or only_phones)
+    )
+    all_marked = all(u.phone_marks if phones else u.word_marks for u in utterances)
+    marked = training.labels == "marks" or (training.labels == "auto" and all_marked)
+    if phones and not marked and not corpus.lexicon:
+        raise InputError("units=phones: needs a lexicon, or phone labels with times")
+    return phones, marked
+
+
+def _label_fault(utterance: Utterance, corpus: Corpus, phones: bool, marked: bool) -> str | None:
+    if marked:
+        marks = utterance.phone_marks if phones else utterance.word_marks
+        return None if marks else f"has no {'phone' if phones else 'word'} labels with times"
+    return transcript_fault(utterance, corpus.lexicon if phones else None)
+
+
+def transcript_fault(utterance: Utterance, lexicon: Mapping[str, object] | None) -> str | None:
+    if utterance.words is None:
+        return "has no transcript"
+    unknown = [word for word in dict.fromkeys(utterance.words) if lexicon and word not in lexicon]
+    return f"{', '.join(unknown)} not in the lexicon" if unknown else None
+
+
+def _without(corpus: Corpus, fault: Callable[[Utterance], str | None]) -> Corpus:
+    kept = []
+    for utterance in corpus.utterances:
+        if cause := fault(utterance):
+            logger.warning("%s: skipped: %s", where(utterance), cause)
+        else:
+            kept.append(utterance)
+    if not kept:
+        raise InputError(f"none of the {len(corpus)} utterances can be used for training")
+    return dataclasses.replace(corpus, utterances=tuple(kept))
+
+
+def _inventory(
+    corpus: Corpus,
+    training: Training,
+    phones: bool,
+    marked: bool,
+    lengths: Mapping[str, int],
+    front_end: FrontEnd,
+) -> Inventory:
+    def spoken(label: str) -> bool:
+        return not (training.silence_states and label in (SILENCE, *corpus.silence_labels))
+
+    utterances = corpus.utterances
+    marks = [
+        m
+        for u in utterances
+        for m in (u.phone_marks if phones else u.word_marks)
+        if marked and spoken(m.label)
+    ]
+    if phones:
+        lexicon = {
+            word: tuple(tuple(p if spoken(p) else SILENCE for p in way) for way in ways)
+            for word, ways in sorted((corpus.lexicon or {}).items())
+        }
+        names = {m.label for m in marks} | {p for ways in lexicon.values() for w in ways for p in w}
+        size = PHONE_STATES
+    else:
+        if marked:
+            names = {mark.label for mark in marks}
+            frames = [(mark.end - mark.start) / front_end.hop_seconds for mark in marks]
+        else:
+            names = {word for u in utterances for word in u.words or ()}
+            frames = [lengths[u.id] / len(u.words) for u in utterances if u.words]
+        lexicon = {word: ((word if spoken(word) else SILENCE,),) for word in sorted(names)}
+        size = int(np.clip(np.median(frames or [0]) // 2, 1, WORD_STATES))
+    sizes = dict.fromkeys(sorted(filter(spoken, names)), training.states or size)
+    if not sizes:
+        raise InputError("the transcripts hold no words")
+    silence = {SILENCE: training.silence_states} if training.silence_states else {}
+    return make_inventory({**sizes, **silence}, lexicon)
+
+
+def transcript_trials(speech: Speech, inventory: Inventory) -> Iterator[Trial]:
+    network = functools.cache(functools.partial(transcript_network, inventory))
+    for index, utterance in enumerate(speech.utterances):
+        yield Trial(index, 0, int(speech.features.lengths[index]), network(utterance.words))
+
+
+def frames_of(mark: Span, frames: int, front_end: FrontEnd) -> tuple[int, int]:
+    """A mark's frames. One that holds no frame's centre borrows the nearest, so none is lost."""
+    first = min(front_end.boundary_frame(mark.start), max(frames - 1, 0))
+    return first, min(max(front_end.boundary_frame(mark.end), first + 1), frames)
+
+
+def _marked_trials(
+    speech: Speech, corpus: Corpus, inventory: Inventory, phones: bool, front_end: FrontEnd
+) -> Iterator[Trial]:
+    """One trial for each mark, stretched if it is shorter than its model. Gaps are silence."""
+    units = inventory.units_as_words()
+
+    @functools.cache
+    def network(label: str) -> Network:
+        built = transcript_network(units, [label if label in units.units else SILENCE], False)
+        word = np.full_like(built.roles.word, -1 if phones else inventory.word_ids.get(label, -1))
+        return dataclasses.replace(built, roles=built.roles._replace(word=word))
+
+    for index, utterance in enumerate(speech.utterances):
+        frames, reached = int(speech.features.lengths[index]), 0
+        marks = utterance.phone_marks if phones else utterance.word_marks
+        if marks[-1].start > speech.features.durations[index]:
+            raise InputError(f"{where(utterance)}: {marks[-1].label} is marked after its end")
+        spans = [(*frames_of(mark, frames, front_end), mark.label) for mark in marks]
+        for first, stop, label in [*spans, (frames, frames, SILENCE)]:
+            if SILENCE in inventory.units and first - reached >= network(SILENCE).shortest:
+                yield Trial(index, reached, first, network(SILENCE))
+            if stop > first:
+                yield Trial(index, first, stop, network(label), network(label).shortest)
+            reached = max(reached, stop)
+
+
+def fingerprint(corpus: Corpus, speech: Speech) -> str:
+    """A hash of the audio, labels, lexicon and n-gram, wherever their files are."""
+    pairs = zip(speech.utterances, speech.features.digests, strict=True)
+    digests = devices.merge({utterance.id: digest for utterance, digest in pairs})
+    digest = hashlib.sha256()
+    for u in corpus.utterances:
+        labels = (u.words, u.speaker, sorted(u.conditions.items()), u.word_marks, u.phone_marks)
+        digest.update(ascii((u.id, digests[u.id], labels)).encode())
+    language = (sorted((corpus.lexicon or {}).items()), corpus.ngram and corpus.ngram.to_json())
+    digest.update(ascii(language).encode())
+    return digest.hexdigest()
