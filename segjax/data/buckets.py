@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-MAX_BUCKETS = 8
+MAX_BUCKETS = 12
 
 
 def round_up(sizes: np.ndarray) -> np.ndarray:
@@ -23,9 +23,9 @@ def choose_buckets(
     """
     rounded = round_up(sizes)
     shapes, bucket = np.unique(rounded, axis=0, return_inverse=True)
-    if len(shapes) > 256:  # merging is cubic, so first merge those of one length
-        lengths, bucket = np.unique(rounded[:, 0], return_inverse=True)
-        shapes = np.array([rounded[bucket == index].max(0) for index in range(len(lengths))])
+    if len(shapes) > 128:  # merging is cubic, so first merge those alike in their first two sizes
+        pairs, bucket = np.unique(rounded[:, :2], axis=0, return_inverse=True)
+        shapes = np.array([rounded[bucket == index].max(0) for index in range(len(pairs))])
     while len(shapes) > 1:
         counts = np.bincount(bucket)
         merged, own = np.maximum(shapes[:, None], shapes), counts * work(shapes)

@@ -1,5 +1,6 @@
 """Laying units and words out as nodes, and remembering what each node stands for."""
 
+import itertools
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -8,7 +9,7 @@ import numpy as np
 
 from segjax.errors import InputError
 from segjax.graphs.inventory import OUTSIDE, SILENCE, Inventory
-from segjax.trellis.graph import AnyArray, Graph, make_graph
+from segjax.trellis.graph import AnyArray, Graph, graph_arrays
 
 MAX_NODES = 2_000_000
 
@@ -78,7 +79,7 @@ class Builder:
         for units in self.inventory.lexicon[word]:
             last = len(units) - 1
             parts = [self.unit(u, index, slot, i == 0, i == last) for i, u in enumerate(units)]
-            for before, after in zip(parts, parts[1:], strict=False):
+            for before, after in itertools.pairwise(parts):
                 self.connect(before.exits, after.entries)
             entries += parts[0].entries
             exits += parts[-1].exits
@@ -104,6 +105,6 @@ class Builder:
     ) -> Network:
         state, unit, place, word, slot, *flags = np.array(self.nodes, np.int32).T
         states, emission = np.unique(state, return_inverse=True)
-        graph = make_graph(emission.tolist(), self.arcs, dict(start), dict(final))
+        graph = graph_arrays(emission.tolist(), self.arcs, dict(start), dict(final))
         roles = Roles(unit, place, word, slot, *(flag.astype(bool) for flag in flags))
         return Network(graph, states, roles, tuple(words), shortest)

@@ -1,6 +1,7 @@
 """The units that a model has, and how words are made of them."""
 
 import functools
+import itertools
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
@@ -27,7 +28,7 @@ class Unit(NamedTuple):
 
 def left_to_right(states: Sequence[int]) -> Unit:
     places = [OUTSIDE, *range(len(states)), OUTSIDE]
-    return Unit(tuple(states), tuple((a, b, 0.0) for a, b in zip(places, places[1:], strict=False)))
+    return Unit(tuple(states), tuple((a, b, 0.0) for a, b in itertools.pairwise(places)))
 
 
 @functools.lru_cache(maxsize=4096)

@@ -1,12 +1,13 @@
 """Padding networks to one shape, so that a batch can hold different ones."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
+import jax
 import numpy as np
 
 from segjax.graphs.builder import Network, Roles
-from segjax.trellis.graph import AnyArray, Graph, Junctions
+from segjax.trellis.graph import AnyArray, Graph, Junctions, Shortcuts, with_shortcuts
 
 
 class Layout(NamedTuple):
@@ -27,7 +28,20 @@ def sizes(network: Network) -> tuple[int, int, int, int]:
 
 
 def unpadded(network: Network) -> Layout:
-    return Layout(network.graph, network.states, network.roles)
+    return Layout(with_shortcuts(network.graph), network.states, network.roles)
+
+
+def stack(networks: Sequence[Network], shape: Sequence[int], shortcuts: Shortcuts) -> Layout:
+    """One layout with a row for each network."""
+    row_of = {network: row for row, network in enumerate(dict.fromkeys(networks))}
+    rows = [row_of[network] for network in networks]
+    stacked = jax.tree.map(lambda *xs: np.stack(xs)[rows], *(pad(n, shape) for n in row_of))
+    return stacked._replace(graph=stacked.graph._replace(shortcuts=shortcuts))
+
+
+def common_shortcuts(networks: Iterable[Network]) -> Shortcuts:
+    each = [with_shortcuts(network.graph).shortcuts for network in networks]
+    return Shortcuts(all(s.chain for s in each), all(s.own_scores for s in each))
 
 
 def pad(network: Network, shape: Sequence[int]) -> Layout:

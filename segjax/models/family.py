@@ -2,7 +2,8 @@
 
 Shapes: S states, M components, T frames, F features, D durations, C conditions. Every array of
 parameters or statistics has the states on its first axis, so the engine can take just the states
-of one utterance's graph. Frames arrive standardised over the training set.
+of one utterance's graph. The parameters include the components' `weight`, [S, ..., M].
+Frames arrive standardised over the training set.
 """
 
 from collections.abc import Callable, Mapping

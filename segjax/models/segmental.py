@@ -55,23 +55,23 @@ def time_spread(length: Any) -> Any:
 def _over_durations(frames: Array, use: Callable[[Array, Array], Array], inputs: Array) -> Array:
     """Stack use(fits, inputs[d]) over durations, holding one duration's fits at a time.
 
-    fits: [T, 5F + 1] = [m′, m′², s′, s′², r, 1] for the segment that ends at each frame (eq. 1, 2).
+    fits: [5F + 1, T] = [m′, m′², s′, s′², r, 1] for the segment that ends at each frame (eq. 1, 2).
     """
-    padded = jnp.pad(frames, ((len(inputs), 0), (0, 0)))
+    padded = jnp.pad(frames.T, ((0, 0), (len(inputs), 0)))  # time last, so that it vectorises
 
     def lengthen(line: tuple[Array, ...], step: tuple[Array, Array]) -> tuple[tuple, Array]:
         # Recursive least squares, adding one earlier frame. Nothing here cancels in float32.
         (mid, slope, residual), (lag, given) = line, step
-        earlier = lax.dynamic_slice_in_dim(padded, len(inputs) - lag, len(frames))
+        earlier = lax.dynamic_slice_in_dim(padded, len(inputs) - lag, len(frames), axis=1)
         n = lag + 1.0
-        error = earlier - (mid - slope * n / 2)
-        mid += (earlier - mid) / n
+        error = earlier - (mid - slope * (n / 2))
+        mid += (earlier - mid) * (1 / n)
         slope -= error * jnp.where(lag > 0, 6 / (n * (n + 1)), 0)
         residual += error**2 * ((n - 1) * (n - 2) / (n * (n + 1)))
-        fits = [mid, mid**2, slope, slope**2, residual, jnp.ones_like(mid[:, :1])]
-        return (mid, slope, residual), use(jnp.concatenate(fits, axis=-1), given)
+        fits = [mid, mid**2, slope, slope**2, residual, jnp.ones_like(mid[:1])]
+        return (mid, slope, residual), use(jnp.concatenate(fits), given)
 
-    empty = (jnp.zeros_like(frames),) * 3
+    empty = (jnp.zeros_like(frames.T),) * 3
     return lax.scan(lengthen, empty, (jnp.arange(len(inputs)), inputs))[1]
 
 
@@ -91,7 +91,7 @@ def score(parameters: Trajectories, observation: Observation, options: Options) 
     """[D, M, S, T] eq. 8, with the mid-point and the slope integrated out."""
 
     def log_density(fits: Array, length: Array) -> Array:
-        return einsum("msk,tk->mst", _natural(parameters, length), fits)
+        return einsum("msk,kt->mst", _natural(parameters, length), fits)
 
     assert options.max_duration is not None
     lengths = jnp.arange(1.0, options.max_duration + 1)
@@ -105,7 +105,7 @@ def accumulate(
     """[S, D, M, 5F + 1] the fits of all segments, weighted by R·w of eq. 16."""
 
     def weigh(fits: Array, shares: Array) -> Array:
-        return einsum("mst,tk->msk", shares, fits)
+        return einsum("mst,kt->msk", shares, fits)
 
     return _over_durations(observation.frames, weigh, posterior).transpose(2, 0, 1, 3)
 

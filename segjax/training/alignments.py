@@ -3,14 +3,13 @@
 import zlib
 from collections.abc import Sequence
 
-import jax.numpy as jnp
 import numpy as np
 
 from segjax.models.family import Alignment
-from segjax.training import acoustic, devices
+from segjax.training import devices
 from segjax.training.batches import Trial
 from segjax.training.model import Model
-from segjax.training.partition import recut, spectral_change
+from segjax.training.partition import non_linear_partition, uniform_partition
 from segjax.training.search import Found, Report, Searched, search
 from segjax.training.speech import Speech
 from segjax.trellis import Path
@@ -19,17 +18,11 @@ SAMPLE_FRAMES = 500_000  # 83 minutes: bounds the memory of initialisation
 
 
 def partitioned(searched: Searched) -> Path:
-    """The non-linear partition of each unit."""
-    path, example = searched.path, searched.example
-    change = spectral_change(acoustic.standardise(searched.parameters, example.observation.frames))
-    return recut(path, path.entered & example.layout.roles.opens_unit[path.node], change)
+    return non_linear_partition(searched.path, searched.example)
 
 
 def uniform(searched: Searched) -> Path:
-    """Equal time for the states of each stretch of speech, and of each silence."""
-    path = searched.path
-    silent = (searched.example.layout.roles.word[path.node] < 0).astype(jnp.int32)
-    return recut(path, path.entered & (jnp.diff(silent, prepend=-1) != 0), jnp.ones(len(silent)))
+    return uniform_partition(searched.path, searched.example)
 
 
 def stable_hash(text: str) -> int:

@@ -16,11 +16,12 @@ from segjax.graphs.padding import Layout
 from segjax.models.family import Observation
 from segjax.progress import progress
 from segjax.training import devices
+from segjax.training.acoustic import Parameters
 from segjax.training.speech import Speech, where
 
 MAX_TRELLIS_BYTES = 8 << 30  # for one utterance
 # Sizes in cells: one node or one component, for one duration, in one frame.
-_BATCH_CELLS = {"cpu": 1 << 20, "accelerator": 1 << 27}
+_BATCH_CELLS = {"cpu": 1 << 22, "accelerator": 1 << 27}
 _COMPILATION_CELLS = 2e8
 _NODE_CELLS, _FRAME_CELLS = 3, 32
 _RESIDENT_BYTES = 512 << 20
@@ -63,10 +64,10 @@ class Workload(NamedTuple):
     extra_nodes: int = 0  # other work in each frame, as so many nodes
 
 
-def over_batch(function: Callable[[Example], Any], batch: Example) -> Any:
-    layout_axis = None if batch.layout.states.ndim == 1 else 0
-    axes: Any = (0, 0, layout_axis)
-    return jax.vmap(function, (Example(*axes),))(batch)
+def over_batch(function: Callable[..., Any], batch: Example, *more: Any) -> Any:
+    """vmap function(example, *more) over the rows."""
+    axes: Any = (0, 0, None if batch.layout.states.ndim == 1 else 0)
+    return jax.vmap(function, (Example(*axes), *[0] * len(more)))(batch, *more)
 
 
 class Batches:
@@ -84,7 +85,8 @@ class Batches:
     ) -> None:
         self.speech, self.trials, self.workload = speech, trials, workload
         self.groups = np.zeros(len(trials), int) if groups is None else groups
-        shared = len({trial.network for trial in trials}) == 1
+        networks = {trial.network for trial in trials}
+        shared, self._shortcuts = len(networks) == 1, padding.common_shortcuts(networks)
         self._shared = devices.replicate(padding.unpadded(trials[0].network)) if shared else None
         self._plan = self._make_plan() if trials else []
         frames = sum(rows * shape[0] for _, rows, shape in self._plan)
@@ -129,8 +131,10 @@ class Batches:
                 np.flatnonzero((bucket == index) & (self.groups == g))
                 for g in np.unique(self.groups)
             ]
-            needed = int(round_up(np.array(-(-max(map(len, parts)) // count))))
-            rows = count * min(needed, 2 ** int(np.log2(max(budget / self._cells(shape), 1))))
+            most, fitting = max(map(len, parts)), count * max(budget // self._cells(shape), 1)
+            rows = count * int(
+                round_up(np.ceil(most / np.ceil(most / fitting) / count).astype(int))
+            )
             queues.append(
                 [(p[i : i + rows], rows, shape) for p in parts for i in range(0, len(p), rows)]
             )
@@ -168,16 +172,14 @@ class Batches:
         conditions = self.speech.conditions[[trial.utterance for trial in trials]]
         layout = self._shared
         if layout is None:
-            order = {n: row for row, n in enumerate(dict.fromkeys(t.network for t in trials))}
-            which = [order[trial.network] for trial in trials]
-            padded = [padding.pad(network, shape[1:].tolist()) for network in order]
-            layout = devices.shard(jax.tree.map(lambda *xs: np.stack(xs)[which], *padded))
+            networks = [trial.network for trial in trials]
+            layout = devices.shard(padding.stack(networks, shape[1:].tolist(), self._shortcuts))
         arrays: Any = (frames, conditions, lengths)
         sharded = devices.shard(arrays)
         return Example(Observation(*sharded[:2]), sharded[2], layout)
 
 
-def workload_of(parameters: Any, passes: int = 1, trains: bool = False) -> Workload:
+def workload_of(parameters: Parameters, passes: int = 1, trains: bool = False) -> Workload:
     table = parameters.timing.log_duration
-    components = jax.tree.leaves(parameters.emission)[0][0].size
+    components = parameters.emission[0].weight.size // len(parameters.timing.loop)
     return Workload(components, 1 if table is None else table.shape[1], passes, trains)

@@ -14,11 +14,21 @@ from jax import Array
 
 from segjax import trellis
 from segjax.models import timing
+from segjax.models.timing import Timing
 from segjax.training import acoustic, devices
 from segjax.training.acoustic import Parameters, Spec
 from segjax.training.batches import Batches, Example, over_batch
-from segjax.training.partition import recut, spectral_change
+from segjax.training.partition import non_linear_partition
 from segjax.training.search import pathless
+from segjax.trellis.semirings import Semiring
+
+
+class Occupancy(NamedTuple):
+    """An utterance's log-likelihood, its posteriors [S, T] or [D, S, T], and its transitions."""
+
+    total: Array
+    posterior: Array
+    timing: timing.Statistics
 
 
 class Statistics(NamedTuple):
@@ -28,63 +38,89 @@ class Statistics(NamedTuple):
     timing: timing.Statistics
 
 
-def expectations(
-    spec: Spec, method: str, parameters: Parameters, example: Example
-) -> tuple[Array, Statistics]:
-    """One utterance's log-likelihood, and the statistics of the states in its network.
+# The E-step is compiled in three parts. The trellis, which is slowest to compile, then serves
+# every family and every size of mixture.
 
-    method: "baum_welch", "viterbi", or "partition" for the non-linear partition of each unit.
-    """
-    observation, length, layout = example
-    local = acoustic.restrict(parameters, layout.states)
-    scores, shares = acoustic.emission_scores(spec, local, observation)
-    if method == "partition":
-        total, occupancy, counts = _partitioned(local, scores, example)
-    else:
-        semiring = trellis.LOG if method == "baum_welch" else trellis.MAX
 
-        def total_of(scores: Array, loop: Array, log_duration: Array | None) -> Array:
-            timed = local.timing._replace(loop=loop, log_duration=log_duration)
-            graph = acoustic.with_transitions(layout.graph, timed)
-            return trellis.forward(graph, acoustic.with_durations(scores, timed), length, semiring)
+@functools.partial(jax.jit, static_argnums=0)
+def score_step(spec: Spec, parameters: Parameters, batch: Example) -> tuple[Array, list[Array]]:
+    """Each utterance's `emission_scores`, for the states of its own network."""
 
-        total, (occupancy, loops, segments) = jax.value_and_grad(total_of, (0, 1, 2))(
-            scores, local.timing.loop, local.timing.log_duration
+    def score(example: Example) -> tuple[Array, list[Array]]:
+        local = acoustic.restrict(parameters, example.layout.states)
+        return acoustic.emission_scores(spec, local, example.observation)
+
+    return over_batch(score, batch)
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def occupancy_step(method: str, timed: Timing, batch: Example, scores: Array) -> Occupancy:
+    """method: "baum_welch", "viterbi", or "partition" for the non-linear partition of each unit."""
+
+    def occupy(example: Example, scores: Array) -> Occupancy:
+        local = jax.tree.map(lambda x: x[example.layout.states], timed)
+        if method == "partition":
+            return _by_partition(local, example, scores)
+        return _by_gradient(
+            trellis.LOG if method == "baum_welch" else trellis.MAX, local, example, scores
         )
-        counts = timing.Statistics(
-            loops, occupancy.sum(0)[:, None] if segments is None else segments
+
+    return over_batch(occupy, batch, scores)
+
+
+def _by_gradient(semiring: Semiring, timed: Timing, example: Example, scores: Array) -> Occupancy:
+    def total_of(scores: Array, loop: Array, log_duration: Array | None) -> Array:
+        varied = timed._replace(loop=loop, log_duration=log_duration)
+        graph = acoustic.with_transitions(example.layout.graph, varied)
+        return trellis.forward(
+            graph, acoustic.with_durations(scores, varied), example.length, semiring
         )
 
-    weights = jnp.moveaxis(occupancy, 0, -1)[..., None, :, :]
-    emission = tuple(
-        spec.family.accumulate(*stream, share * weights, spec.options)
-        for stream, share in zip(acoustic.by_stream(local, observation), shares, strict=True)
+    total, (posterior, loops, segments) = jax.value_and_grad(total_of, (0, 1, 2))(
+        scores, timed.loop, timed.log_duration
     )
-    return total, Statistics(emission, counts)
+    segments = posterior.sum(0)[:, None] if segments is None else segments
+    return Occupancy(total, jnp.moveaxis(posterior, 0, -1), timing.Statistics(loops, segments))
 
 
-def _partitioned(
-    local: Parameters, scores: Array, example: Example
-) -> tuple[Array, Array, timing.Statistics]:
-    graph, roles = example.layout.graph, example.layout.roles
-    path = trellis.viterbi(acoustic.with_transitions(graph, local.timing), scores, example.length)
-    change = spectral_change(acoustic.standardise(local, example.observation.frames))
-    path = recut(path, path.entered & roles.opens_unit[path.node], change)
+def _by_partition(timed: Timing, example: Example, scores: Array) -> Occupancy:
+    graph = example.layout.graph
+    path = trellis.viterbi(acoustic.with_transitions(graph, timed), scores, example.length)
+    path = non_linear_partition(path, example)
     state = jnp.where(path.node >= 0, graph.emission[path.node], -1)
-    occupancy = jax.nn.one_hot(state, scores.shape[1])
-    loops = (occupancy * ~path.entered[:, None]).sum(0)
-    return path.score, occupancy, timing.Statistics(loops, occupancy.sum(0)[:, None])
+    posterior = jax.nn.one_hot(state, scores.shape[1], axis=0)
+    loops = (posterior * ~path.entered).sum(1)
+    return Occupancy(path.score, posterior, timing.Statistics(loops, posterior.sum(1)[:, None]))
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1))
-def expectation_step(
-    spec: Spec, method: str, parameters: Parameters, batch: Example
-) -> tuple[Array, Statistics]:
-    """The log-likelihoods [B] of a batch, and its statistics for all S states."""
-    totals, local = over_batch(functools.partial(expectations, spec, method, parameters), batch)
+@functools.partial(jax.jit, static_argnums=0)
+def statistics_step(
+    spec: Spec, parameters: Parameters, batch: Example, shares: list[Array], occupancy: Occupancy
+) -> Statistics:
+    """The batch's statistics, for all S states."""
+
+    def accumulate(example: Example, shares: list[Array], posterior: Array) -> tuple[Any, ...]:
+        local = acoustic.restrict(parameters, example.layout.states)
+        return tuple(
+            spec.family.accumulate(*stream, share * posterior[..., None, :, :], spec.options)
+            for stream, share in zip(
+                acoustic.by_stream(local, example.observation), shares, strict=True
+            )
+        )
+
+    local = Statistics(over_batch(accumulate, batch, shares, occupancy.posterior), occupancy.timing)
     states = jnp.broadcast_to(batch.layout.states, local.timing.loops.shape)
     size = len(parameters.timing.loop)
-    return totals, jax.tree.map(lambda x: jnp.zeros((size, *x.shape[2:])).at[states].add(x), local)
+    return jax.tree.map(lambda x: jnp.zeros((size, *x.shape[2:])).at[states].add(x), local)
+
+
+def expectations(
+    spec: Spec, method: str, parameters: Parameters, batch: Example
+) -> tuple[Array, Statistics]:
+    """The E-step: a batch's log-likelihoods [B] and its statistics."""
+    scores, shares = score_step(spec, parameters, batch)
+    occupancy = occupancy_step(method, parameters.timing, batch, scores)
+    return occupancy.total, statistics_step(spec, parameters, batch, shares, occupancy)
 
 
 @functools.partial(jax.jit, static_argnums=0)
@@ -117,7 +153,7 @@ def iterate(
 def _expect(
     spec: Spec, method: str, parameters: Parameters, batches: Batches, running: Any
 ) -> tuple[np.ndarray, Statistics]:
-    step = functools.partial(expectation_step, spec, method, devices.replicate(parameters))
+    step = functools.partial(expectations, spec, method, devices.replicate(parameters))
     totals = np.zeros(len(batches.trials))
     for members, (batch_totals, statistics) in batches.run(step, "iteration"):
         totals[members] = batch_totals[: len(members)]

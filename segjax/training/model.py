@@ -72,7 +72,7 @@ def parameter_count(model: Model) -> int:
     """The floats in the emission densities, leaving out absent components."""
     count = 0
     for stream in model.parameters.emission:
-        weight = np.asarray(getattr(stream, "weight", 1))
+        weight = np.asarray(stream.weight)
         for leaf in jax.tree.leaves(stream):
             per_component = leaf.shape[: weight.ndim] == weight.shape
             if jnp.issubdtype(leaf.dtype, jnp.floating):

@@ -4,19 +4,28 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from segjax.training.batches import Example
 from segjax.trellis import Path
 
 
-def spectral_change(frames: Array) -> Array:
-    """[T] the distance from each frame to the one before: the shares of non-linear partition."""
-    return jnp.linalg.norm(jnp.diff(frames, axis=0, prepend=frames[:1]), axis=1)
+def non_linear_partition(path: Path, example: Example) -> Path:
+    """Within each unit, give the states equal shares of the distance between neighbouring frames."""
+    frames = example.observation.frames
+    change = jnp.linalg.norm(jnp.diff(frames, axis=0, prepend=frames[:1]), axis=1)
+    return _recut(path, path.entered & example.layout.roles.opens_unit[path.node], change)
 
 
-def recut(path: Path, opens_run: Array, amount: Array) -> Path:
+def uniform_partition(path: Path, example: Example) -> Path:
+    """Give equal time to the states of each stretch of speech, and of each silence."""
+    silent = (example.layout.roles.word[path.node] < 0).astype(jnp.int32)
+    return _recut(path, path.entered & (jnp.diff(silent, prepend=-1) != 0), jnp.ones(len(silent)))
+
+
+def _recut(path: Path, opens_run: Array, amount: Array) -> Path:
     """Keep a path's runs and the nodes that each visits, but give those nodes equal shares.
 
-    opens_run: [T] the first frame of each run. amount: [T] what is shared: ones give a uniform
-    segmentation, and `spectral_change` the non-linear partition. A node may get no frame.
+    opens_run: [T] the first frame of each run. amount: [T] what is shared.
+    A node may get no frame.
     """
     size, real = len(amount), path.node >= 0
     run, visit = jnp.cumsum(opens_run) - 1, jnp.cumsum(path.entered) - 1

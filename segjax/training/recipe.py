@@ -49,6 +49,12 @@ class Job:
         cut = alignments.partitioned if by_rule else None
         return alignments.align_sample(model, self.targets.speech, self.targets.trials, cut)
 
+    @property
+    def passes(self) -> int:
+        """About how often the batches will be used, which decides how many shapes are worth having."""
+        training = self.settings.training
+        return training.iterations + (training.flat_iterations if training.init == "flat" else 1)
+
     def rng(self) -> np.random.Generator:
         return np.random.default_rng(self.settings.training.seed)
 
@@ -118,7 +124,7 @@ def _iterate(job: Job, method: str, state: State) -> State:
     model = state.model
     size = workload_of(model.parameters).components
     # One set of batches serves all sizes of mixture.
-    workload = workload_of(model.parameters, job.settings.training.split_iterations + 1, True)
+    workload = workload_of(model.parameters, job.passes, True)
     batches = job.batches(workload._replace(components=job.settings.model.mixtures))
     parameters, likelihood, frames = em.iterate(model.spec, method, model.parameters, batches)
     stage = f"{model.family}, {size} per state" + ", with durations" * (workload.durations > 1)

@@ -2,8 +2,10 @@
 
 from collections import defaultdict
 from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
 from typing import NamedTuple
 
+import jax
 import numpy as np
 from jax import Array
 
@@ -19,6 +21,15 @@ class Junctions(NamedTuple):
 
     source: AnyArray
     weight: AnyArray
+
+
+@jax.tree_util.register_static
+@dataclass(frozen=True)
+class Shortcuts:
+    """What is known of a graph at compile time. Each fact spares the recursion a gather."""
+
+    chain: bool = False  # every node is entered only from the one before it
+    own_scores: bool = False  # node n reads column n
 
 
 class Graph(NamedTuple):
@@ -43,6 +54,7 @@ class Graph(NamedTuple):
     source: AnyArray
     weight: AnyArray
     junctions: tuple[Junctions, ...] = ()
+    shortcuts: Shortcuts = Shortcuts()
 
 
 def make_graph(
@@ -56,6 +68,25 @@ def make_graph(
     arcs: (from node, to node, log weight); an arc from a node to itself is its loop.
     start, final: log weights of the nodes where a path may begin and end.
     """
+    return with_shortcuts(graph_arrays(emission, arcs, start, final))
+
+
+def with_shortcuts(graph: Graph) -> Graph:
+    """Note the shortcuts of a finished graph."""
+    nodes = np.arange(len(graph.source))
+    follows = (graph.source == nodes - 1) | (graph.weight == -np.inf)
+    chain = not graph.junctions and bool(follows.all())
+    own_scores = bool((graph.emission == nodes).all())
+    return graph._replace(shortcuts=Shortcuts(chain, own_scores))
+
+
+def graph_arrays(
+    emission: Sequence[int],
+    arcs: Iterable[tuple[int, int, float]],
+    start: Mapping[int, float],
+    final: Mapping[int, float],
+) -> Graph:
+    """`make_graph` without the shortcuts, for a graph that may still change."""
     size = len(emission)
     loop = np.full(size, -np.inf, np.float32)
     incoming: dict[int, list[tuple[int, float]]] = defaultdict(list)

@@ -17,7 +17,7 @@ from jax.typing import ArrayLike
 
 from segjax.trellis.backtrace import Path, backtrace
 from segjax.trellis.graph import Graph
-from segjax.trellis.recursion import as_segments, sweep
+from segjax.trellis.recursion import masked, sweep
 from segjax.trellis.semirings import LOG, MAX, Semiring
 
 
@@ -30,7 +30,7 @@ def forward(
     Under LOG this is the log-likelihood. It is differentiable in the scores and the weights.
     """
     length = len(scores) if length is None else length
-    swept = sweep(semiring, graph, as_segments(scores, length), length)
+    swept = sweep(semiring, graph, masked(scores, length), length)
     return semiring.sum(swept.ending) + swept.offset + _nan_if_invalid(graph, scores, length)
 
 
@@ -48,7 +48,7 @@ def posteriors(graph: Graph, scores: Array, length: ArrayLike | None = None) -> 
 def viterbi(graph: Graph, scores: Array, length: ArrayLike | None = None) -> Path:
     """The best path. Among equals it is always the same one."""
     length = len(scores) if length is None else length
-    path = backtrace(graph, sweep(MAX, graph, as_segments(scores, length), length), length)
+    path = backtrace(graph, sweep(MAX, graph, masked(scores, length), length), length)
     return path._replace(score=path.score + _nan_if_invalid(graph, scores, length))
 
 

@@ -42,7 +42,7 @@ class Sweep(NamedTuple):
 
 
 def sweep(semiring: Semiring, graph: Graph, scores: Array, length: ArrayLike) -> Sweep:
-    """scores: [T, D, E] from `as_segments`. Frames from `length` on are ignored."""
+    """scores: [T, E] or [T, D, E], from `masked`. Frames from `length` on are ignored."""
 
     def step(carry: tuple[Array, Array], frame: tuple[Array, Array]) -> tuple[tuple, tuple]:
         (entering, ending), (time, segment_scores) = carry, frame
@@ -55,33 +55,33 @@ def sweep(semiring: Semiring, graph: Graph, scores: Array, length: ArrayLike) ->
 
     times = jnp.arange(len(scores))
     entering = begin(graph, scores)
-    nothing = jnp.full_like(entering[0], -jnp.inf)
+    nothing = jnp.full(len(graph.start), -jnp.inf, scores.dtype)
     (_, ending), (offsets, choices) = lax.scan(step, (entering, nothing), (times, scores))
     return Sweep(ending + graph.final, jnp.where(times < length, offsets, 0).sum(), choices)
 
 
-def as_segments(scores: ArrayLike, length: ArrayLike) -> Array:
-    """[T, E] or [T, D, E] scores as [T, D, E], with whatever no path can use made harmless."""
+def masked(scores: ArrayLike, length: ArrayLike) -> Array:
+    """The scores, with whatever no path can use made harmless."""
     scores = jnp.asarray(scores)
     if scores.ndim not in (2, 3) or not len(scores):
         raise ValueError(f"scores must be [T, E] or [T, D, E] with T > 0, not {scores.shape}")
-    if scores.ndim == 2:
-        scores = scores[:, None]
-    if scores.shape[1] > MAX_DURATION:
-        raise ValueError(f"scores {scores.shape} have more than {MAX_DURATION} durations")
-    time, lag = jnp.ogrid[: scores.shape[0], : scores.shape[1]]
-    usable = (time < length) & (lag <= time)
-    return jnp.where(usable[..., None], scores, 0).astype(jnp.promote_types(scores.dtype, "f4"))
+    time = lax.broadcasted_iota(jnp.int32, scores.shape, 0)
+    usable = time < length
+    if scores.ndim == 3:
+        if scores.shape[1] > MAX_DURATION:
+            raise ValueError(f"scores {scores.shape} have more than {MAX_DURATION} durations")
+        usable &= lax.broadcasted_iota(jnp.int32, scores.shape, 1) <= time
+    return jnp.where(usable, scores, 0).astype(jnp.promote_types(scores.dtype, jnp.float32))
 
 
 def begin(graph: Graph, scores: Array) -> Array:
-    """[D, N] the rolling carry before the first frame: row d is `entering` d frames ago."""
-    earlier = jnp.full((scores.shape[1], len(graph.start)), -jnp.inf, scores.dtype)
+    """The carry before the first frame: `entering` [N], or [D, N] with row d from d frames ago."""
+    earlier = jnp.full((*scores.shape[1:-1], len(graph.start)), -jnp.inf, scores.dtype)
     return push(jnp.asarray(graph.start, scores.dtype), earlier)
 
 
-def push(newest: Array, rolling: Array) -> Array:
-    return jnp.concatenate([newest[None], rolling[:-1]])
+def push(newest: Array, carry: Array) -> Array:
+    return newest if carry.ndim == 1 else jnp.concatenate([newest[None], carry[:-1]])
 
 
 def take(values: Array, index: AnyArray) -> Array:
@@ -92,10 +92,11 @@ def take(values: Array, index: AnyArray) -> Array:
 def end_segments(
     semiring: Semiring, graph: Graph, entering: Array, scores: Array
 ) -> tuple[Array, Array]:
-    """`held` [N], and the best duration − 1, from the carry [D, N] and one frame's [D, E]."""
-    terms = entering + take(scores, graph.emission)
-    if len(terms) == 1:
-        return terms[0], jnp.zeros(terms.shape[1], jnp.int32)
+    """`held` [N], and the best duration − 1, from the carry and one frame's scores."""
+    in_order = graph.shortcuts.own_scores and scores.shape == entering.shape
+    terms = entering + (scores if in_order else take(scores, graph.emission))
+    if terms.ndim == 1:
+        return terms, jnp.zeros(len(terms), jnp.int32)
     return semiring.sum(terms), first_best(terms)
 
 
@@ -114,7 +115,10 @@ def follow_arcs(
         terms = take(reached, layer.source) + layer.weight
         reached = jnp.concatenate([reached, semiring.sum(terms)])
         best_arcs.append(first_best(terms).astype(jnp.uint8 if len(terms) <= 256 else jnp.int32))
-    staying, arriving = held + graph.loop, take(reached, graph.source) + graph.weight
+    sources = (
+        jnp.pad(leaving[:-1], (1, 0)) if graph.shortcuts.chain else take(reached, graph.source)
+    )
+    staying, arriving = held + graph.loop, sources + graph.weight
     return semiring.add(staying, arriving), staying >= arriving, tuple(best_arcs)
 
 

@@ -46,8 +46,8 @@ def survivor_viterbi(
     observe: (leaving [N], marks [L, N]) → anything to keep from each frame. Its `leaving` at
     frame t lacks the sum of offsets[: t + 1].
     """
-    scores = recursion.as_segments(scores, length)
-    durations, nodes = scores.shape[1], jnp.arange(len(graph.source))
+    scores = recursion.masked(scores, length)
+    durations, nodes = scores.shape[1] if scores.ndim == 3 else 1, jnp.arange(len(graph.source))
 
     def step(carry: tuple[Array, Array, Array], frame: tuple[Array, Array]) -> tuple[tuple, tuple]:
         (entering, ring, ending), (time, segment_scores) = carry, frame
@@ -71,7 +71,7 @@ def survivor_viterbi(
     times = jnp.arange(len(scores), dtype=jnp.int32)
     entering = recursion.begin(graph, scores)
     ring = jnp.zeros((durations, *sets_mark.shape), jnp.int32)  # marks by entry time, modulo D
-    first = (entering, ring, jnp.full_like(entering[0], -jnp.inf))
+    first = (entering, ring, jnp.full(len(nodes), -jnp.inf, scores.dtype))
     (_, _, ending), (offsets, choices, observed) = lax.scan(step, first, (times, scores))
     offsets = jnp.where(times < length, offsets, 0)
     swept = recursion.Sweep(ending + graph.final, offsets.sum(), choices)
