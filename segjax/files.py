@@ -13,6 +13,7 @@ from urllib.parse import quote
 
 from segjax.errors import InputError
 
+_STAGING = ".segjax-partial-"
 _LONGEST_NAME = 200  # bytes; file systems allow 255, and a suffix follows
 
 
@@ -47,7 +48,9 @@ def write_atomically(path: Path, content: bytes) -> None:
 def refuse_occupied(folder: Path, overwrite: bool) -> None:
     if folder.exists() and not folder.is_dir():
         raise InputError(f"{folder}: is a file, not a folder")
-    if not overwrite and folder.exists() and any(folder.iterdir()):
+    # A killed run may have left its temporary folder, which holds no result.
+    entries = folder.iterdir() if folder.exists() else ()
+    if not overwrite and any(not entry.name.startswith(_STAGING) for entry in entries):
         raise InputError(f"{folder}: is not empty; choose another folder, or pass --overwrite")
 
 
@@ -62,7 +65,7 @@ def new_folder(folder: Path, overwrite: bool = False) -> Iterator[Path]:
     folder.parent.mkdir(parents=True, exist_ok=True)
     # An existing folder may be a mount point or the working directory, so it is filled in place.
     home = folder if folder.exists() else folder.parent
-    with tempfile.TemporaryDirectory(prefix=f".{folder.name}.", dir=home) as temporary:
+    with tempfile.TemporaryDirectory(prefix=_STAGING, dir=home) as temporary:
         staged = Path(temporary, "new")
         staged.mkdir()
         yield staged

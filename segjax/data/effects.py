@@ -19,6 +19,7 @@ from segjax.data.corpus import Corpus, Samples, Span, Utterance
 from segjax.errors import InputError
 from segjax.frontend.channel import telephone_filter
 from segjax.frontend.noise import NOISE_COLOURS, coloured_noise, mix
+from segjax.options import option
 
 LARGEST_TILT = 4.0  # dB an octave, up or down
 LARGEST_SNR = 100.0  # dB, up or down
@@ -46,7 +47,7 @@ def add_noise(
     corpus: Corpus,
     noises: Sequence[str],
     snrs: Sequence[float],
-    seed: int,
+    seed: int = 0,
     stretch: tuple[float, float] = (0.0, 1.0),
 ) -> Corpus:
     """Mix one of `noises` into each utterance, and record the SNR as `conditions["snr"]`.
@@ -111,6 +112,30 @@ def change_speed(corpus: Corpus, factor: float) -> Corpus:
         )
 
     return replace(corpus, utterances=tuple(map(at_speed, corpus.utterances)))
+
+
+@dataclass(frozen=True)
+class Degrading:
+    noise: tuple[str, ...] = option((), "Noise to mix in: files, or white, pink or car.")
+    noise_snr: tuple[str, ...] = option(("5", "30"), "The SNR in dB: one value, or LOW,HIGH.")
+    noise_stretch: tuple[str, ...] = option(
+        ("0", "1"), "The share of each noise file to use: FROM,TO."
+    )
+    telephone: bool = option(False, "Simulate a telephone channel.")
+    effect_seed: int = option(0, "Seeds the noise and the channel.", minimum=0)
+
+
+def degrade(corpus: Corpus, options: Degrading) -> Corpus:
+    try:
+        snrs, (first, last) = [*map(float, options.noise_snr)], map(float, options.noise_stretch)
+    except ValueError:
+        raise InputError("noise_snr takes one or two numbers, and noise_stretch two") from None
+    if options.telephone:
+        corpus = telephone(corpus, options.effect_seed)
+    if options.noise:
+        snrs *= 2 if len(snrs) == 1 else 1
+        corpus = add_noise(corpus, options.noise, snrs, options.effect_seed, (first, last))
+    return corpus
 
 
 def _with_effect(utterance: Utterance, effect: Effect, **changes: Any) -> Utterance:

@@ -1,1 +1,25 @@
-"""One short driver per study."""
+"""One short driver per study. Each has an `Options` dataclass and `run(study, options)`."""
+
+from types import ModuleType
+
+from segjax.experiments import (
+    compare,
+    discriminative,
+    mixture_scoring,
+    noise_robustness,
+    segment_viterbi,
+    segmental_keywords,
+    segmental_phones,
+    speaking_rate,
+)
+
+DRIVERS: dict[str, ModuleType] = {
+    "compare": compare,
+    "discriminative": discriminative,
+    "mixture_scoring": mixture_scoring,
+    "noise_robustness": noise_robustness,
+    "segment_viterbi": segment_viterbi,
+    "segmental_keywords": segmental_keywords,
+    "segmental_phones": segmental_phones,
+    "speaking_rate": speaking_rate,
+}

@@ -2,15 +2,19 @@
 
 import dataclasses
 import logging
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, TypeVar
 
 import jax.numpy as jnp
 import numpy as np
 
-from segjax.data.corpus import Utterance
+from segjax.data.arpa import read_arpa
+from segjax.data.corpus import Lexicon, Utterance
+from segjax.data.lexicon import read_lexicon
+from segjax.data.ngram import NGram
 from segjax.errors import InputError
+from segjax.graphs.builder import Network
 from segjax.graphs.inventory import Inventory
 from segjax.graphs.networks import loop_network
 from segjax.options import names, option, select
@@ -39,6 +43,11 @@ class Listening:
     segment_weight: float | None = option(
         None, "The factor on segment scores; 0 turns them off. Default: the model's.", minimum=0
     )
+    lexicon: str | None = option(None, "A lexicon whose words are added to the model's.")
+    ngram: str | None = option(
+        None, "An ARPA n-gram, and so a vocabulary, in place of the model's."
+    )
+    encoding: str | None = option(None, "Code page of text files that are not UTF-8 or UTF-16.")
     feature_cache: str | None = option(None, "A folder that keeps features between runs.")
 
 
@@ -50,7 +59,49 @@ def configure(model: Model, kind: type[T], values: Mapping[str, Any]) -> tuple[M
     if scores is not None and options.segment_weight is not None:
         scores = scores._replace(weight=jnp.float32(options.segment_weight))
         model = with_parameters(model, boundaries=scores if options.segment_weight else None)
+    if options.lexicon:
+        model = _with_more_words(
+            model, read_lexicon(options.lexicon, options.encoding), options.lexicon
+        )
+    if options.ngram:
+        model = _with_ngram(model, read_arpa(options.ngram, options.encoding), options.ngram)
     return model, options
+
+
+def _with_more_words(model: Model, lexicon: Lexicon, origin: str) -> Model:
+    units = model.inventory.units
+    usable = spelled_with(lexicon, units, origin)
+    if model.parameters.boundaries and model.parameters.boundaries.words:
+        logger.warning("%s: with another lexicon, word durations are not scored", origin)
+    return with_lexicon(model, Inventory(units, {**model.inventory.lexicon, **usable}))
+
+
+def spelled_with(lexicon: Lexicon, units: Collection[str], origin: str) -> Lexicon:
+    """The pronunciations that these units can spell. The others are reported."""
+    usable = {
+        word: tuple(w for w in ways if set(w) <= set(units)) for word, ways in lexicon.items()
+    }
+    if lacking := sorted(
+        {p for ways in lexicon.values() for way in ways for p in way} - set(units)
+    ):
+        logger.warning(
+            "%s: pronunciations with %s are left out: the model has no such units",
+            origin,
+            " ".join(lacking[:20]),
+        )
+    return {word: ways for word, ways in usable.items() if ways}
+
+
+def _with_ngram(model: Model, ngram: NGram, origin: str) -> Model:
+    words = tuple(word for word in ngram.vocabulary if word in model.inventory.lexicon)
+    if not words:
+        raise InputError(f"{origin}: none of its words is in the model's lexicon")
+    if lacking := sorted(set(ngram.vocabulary) - set(words)):
+        logger.warning(
+            "%s: %d words are not in the lexicon: %s", origin, len(lacking), " ".join(lacking[:20])
+        )
+    language = dataclasses.replace(model.language, grammar="loop", vocabulary=words, ngram=ngram)
+    return dataclasses.replace(model, language=language)
 
 
 def listen(model: Model, utterances: Sequence[Utterance], options: Listening) -> Speech:
@@ -102,7 +153,7 @@ def with_lexicon(model: Model, inventory: Inventory) -> Model:
     return dataclasses.replace(model, inventory=inventory)
 
 
-def whole_utterances(speech: Speech, network: Any, at_least: int = 0) -> list[Trial]:
+def whole_utterances(speech: Speech, network: Network, at_least: int = 0) -> list[Trial]:
     return [Trial(i, 0, int(n), network, at_least) for i, n in enumerate(speech.features.lengths)]
 
 

@@ -59,7 +59,7 @@ def top_n(labels: Sequence[str], rankings: Sequence[Sequence[str]], n: int) -> f
     return sum(found) / len(labels)
 
 
-def score_transcripts(
+def score(
     references: Mapping[str, Sequence[str]],
     hypotheses: Mapping[str, Sequence[str]],
     *,

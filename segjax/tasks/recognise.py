@@ -121,7 +121,7 @@ def scored(
     if any(references.values()):
         best = {name: hypotheses[name].words for name in references}
         rankings = {name: [" ".join(w) for w, _ in hypotheses[name].nbest] for name in references}
-        figures = metrics.score_transcripts(
+        figures = metrics.score(
             references, best, rankings=rankings if ranked else None, speakers=speakers
         )
     return Recognition(hypotheses, references, speakers, figures)

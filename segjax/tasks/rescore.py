@@ -11,7 +11,6 @@ import numpy as np
 
 from segjax.data.corpus import Corpus
 from segjax.data.lattice import NON_WORDS, Lattice, Link
-from segjax.data.ngram import NGram
 from segjax.errors import InputError
 from segjax.graphs.builder import Network
 from segjax.graphs.inventory import SILENCE
@@ -37,14 +36,14 @@ class Rescoring(Listening):
 
 
 def rescore(
-    model: Model,
-    corpus: Corpus,
-    lattices: Mapping[str, Lattice],
-    ngram: NGram | None = None,
-    **options: Any,
+    model: Model, corpus: Corpus, lattices: Mapping[str, Lattice], **options: Any
 ) -> Recognition:
-    """Score each link again between its own times. Without `ngram`, language scores stay."""
+    """Score each link again between its own times. lattices: by utterance id.
+
+    options: the flags of `segjax rescore`. Without `ngram`, the language scores stay as they are.
+    """
     model, rescoring = configure(model, Rescoring, options)
+    ngram = model.language.ngram if rescoring.ngram else None
     if absent := [u for u in corpus.utterances if u.id not in lattices]:
         if len(absent) == len(corpus):
             raise InputError(f"{where(absent[0])}: has no lattice, nor has any other")

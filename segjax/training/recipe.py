@@ -59,11 +59,16 @@ class Job:
         return np.random.default_rng(self.settings.training.seed)
 
 
+def prepare_targets(corpus: Corpus, settings: Settings) -> tuple[Targets, Corpus | None]:
+    """What to train on, and the speakers that are held out of it if MMI needs some to stop by."""
+    if settings.training.objective != "mmi":
+        return prepare(corpus, settings), None
+    rest, held = hold_out(corpus, _MMI_HELD_OUT, settings.training.seed)
+    return prepare(rest, settings), held
+
+
 def fit(corpus: Corpus, settings: Settings, checkpoint: Path | None = None) -> Model:
-    held = None
-    if settings.training.objective == "mmi":
-        corpus, held = hold_out(corpus, _MMI_HELD_OUT, settings.training.seed)
-    targets = prepare(corpus, settings)
+    targets, held = prepare_targets(corpus, settings)
     logger.info(
         "%d utterances, %d units, %d states",
         *(len(targets.corpus), len(targets.inventory.units), targets.inventory.num_states),

@@ -7,7 +7,7 @@ import subprocess
 import pytest
 
 from segjax.errors import InputError
-from segjax.tasks.metrics import Errors, confusions, score_transcripts, top_n, word_errors
+from segjax.tasks.metrics import Errors, confusions, score, top_n, word_errors
 
 
 @pytest.mark.skipif(not shutil.which("sctk"), reason="sctk is not installed")
@@ -45,7 +45,7 @@ def test_a_worked_report(caplog):
     references = {"1": ["a", "b", "c"], "2": ["zoom in"], "3": ["d", "e"], "4": ["a"]}
     hypotheses = {"1": ["a", "x", "c", "y"], "2": ["zoom", "in"], "4": ["a"]}
     rankings = {"1": ["a", "a b c"], "2": ["zoom in", "a"], "4": ["a", "b"]}
-    metrics = score_transcripts(references, hypotheses, rankings=rankings)
+    metrics = score(references, hypotheses, rankings=rankings)
     assert json.loads(json.dumps(metrics, allow_nan=False)) == metrics
     for rate in ("word_error", "accuracy"):
         low, high = metrics.pop(f"{rate}_interval")
@@ -69,9 +69,9 @@ def test_a_worked_report(caplog):
 def test_speakers_are_resampled_only_if_all_are_known():
     words = {str(n): ["a"] for n in range(12)}
     speakers = {name: name for name in words}
-    assert score_transcripts(words, words, speakers=speakers)["resampled"] == "speakers"
+    assert score(words, words, speakers=speakers)["resampled"] == "speakers"
     speakers["0"] = None
-    assert score_transcripts(words, words, speakers=speakers)["resampled"] == "utterances"
+    assert score(words, words, speakers=speakers)["resampled"] == "utterances"
 
 
 @pytest.mark.parametrize(
@@ -84,4 +84,4 @@ def test_speakers_are_resampled_only_if_all_are_known():
 )
 def test_what_cannot_be_scored_is_refused(references, hypotheses, message):
     with pytest.raises(InputError, match=message):
-        score_transcripts(references, hypotheses)
+        score(references, hypotheses)

@@ -1,0 +1,5 @@
+import sys
+
+from segjax.cli.main import main
+
+sys.exit(main())

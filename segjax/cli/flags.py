@@ -1,0 +1,94 @@
+"""absl flags made from the options' dataclasses, so that each option is declared once."""
+
+import dataclasses
+import sys
+import textwrap
+import typing
+from collections.abc import Collection, Mapping, Sequence
+from typing import Any
+
+from absl import flags
+
+from segjax.cli.main import COMMANDS
+from segjax.errors import InputError
+from segjax.options import names
+
+_DEFINERS: dict[Any, Any] = {
+    bool: flags.DEFINE_boolean,
+    int: flags.DEFINE_integer,
+    float: flags.DEFINE_float,
+    str: flags.DEFINE_string,
+    tuple: flags.DEFINE_list,
+}
+
+
+def parse(
+    command: str,
+    arguments: Sequence[str],
+    groups: Sequence[Any],
+    required: Collection[str] = (),
+    positional: Sequence[str] = (),
+) -> dict[str, Any]:
+    """The flags that were given, by name. groups: dataclasses, or lists of their fields.
+
+    Flags left out stay out, so the library's own defaults apply, a family's included.
+    """
+    values, fields = flags.FlagValues(), {}
+    for group in groups:
+        for field in group if isinstance(group, list) else dataclasses.fields(group):
+            if field.name not in fields:
+                fields[field.name] = field
+                _DEFINERS[_kind(field)](
+                    field.name, None, field.metadata["help"], flag_values=values
+                )
+    if {"--help", "-h", "--helpfull"} & set(arguments):
+        print(_help(command, fields, required, positional))
+        sys.exit(0)
+    values.set_gnu_getopt(True)
+    try:
+        _, *rest = values(["segjax", *arguments])
+    except (flags.Error, UnicodeError) as error:
+        raise InputError(f"{error}; see segjax {command} --help") from None
+    if len(rest) != len(positional):
+        raise InputError(
+            f"unexpected {rest[-1]!r}"
+            if len(rest) > len(positional)
+            else f"needs {positional[0].upper()}"
+        )
+    given = {name: values[name].value for name in fields if values[name].present}
+    if missing := [f"--{name}" for name in required if not given.get(name)]:
+        raise InputError(f"needs {' and '.join(missing)}")
+    return {**given, **dict(zip(positional, rest, strict=True))}
+
+
+def only(given: Mapping[str, Any], *groups: Any) -> dict[str, Any]:
+    """Those of the given flags that belong to these groups."""
+    wanted = [
+        {f.name for f in group} if isinstance(group, list) else names(group) for group in groups
+    ]
+    return {name: value for name, value in given.items() if name in set().union(*wanted)}
+
+
+def _kind(field: dataclasses.Field) -> Any:
+    if typing.get_origin(field.type) is tuple:
+        return tuple
+    return next((kind for kind in typing.get_args(field.type) if kind in _DEFINERS), field.type)
+
+
+def _help(
+    command: str,
+    fields: Mapping[str, dataclasses.Field],
+    required: Collection[str],
+    positional: Sequence[str],
+) -> str:
+    needs = [*map(str.upper, positional), *(f"--{name}=..." for name in required)]
+    lines = [" ".join(["usage: segjax", command, *needs, "[flags]"]), "", COMMANDS[command][1], ""]
+    for name, field in fields.items():
+        default = ",".join(field.default) if isinstance(field.default, tuple) else field.default
+        choices = field.metadata["choices"]
+        text = field.metadata["help"] + (f" One of: {', '.join(choices)}." if choices else "")
+        lines.append(
+            f"  --{name}" + ("" if default in (None, "") or default is False else f"={default}")
+        )
+        lines += textwrap.wrap(text, 100, initial_indent=" " * 6, subsequent_indent=" " * 6)
+    return "\n".join([*lines, "  --flagfile", "      A file of more flags, one on each line."])

@@ -1,0 +1,50 @@
+"""Choosing a command, and turning bad input into a short message. Imports nothing heavy."""
+
+import importlib
+import sys
+from collections.abc import Sequence
+
+from segjax import __version__
+from segjax.errors import InputError
+
+# command: (its module, what it does). Its function has the command's name.
+COMMANDS = {
+    "demo": ("studies", "Train and compare the models on synthetic speech."),
+    "train": ("models", "Train a model on a corpus."),
+    "decode": ("tasks", "Recognise a corpus, and score it if it has transcripts."),
+    "align": ("tasks", "Find the times of words and phones."),
+    "spot": ("tasks", "Find keywords."),
+    "rescore": ("tasks", "Score lattices again with another model or n-gram."),
+    "score": ("tasks", "Count word errors between two transcript files."),
+    "run": ("studies", "Run an experiment, and write its report."),
+    "check": ("studies", "Run a stored result again, and compare."),
+    "import_htk": ("models", "Make a model from HTK's hmmdefs."),
+    "export_htk": ("models", "Write a Gaussian-mixture model as hmmdefs."),
+}
+
+
+def usage() -> str:
+    rows = "\n".join(f"  {name:<11} {summary}" for name, (_, summary) in COMMANDS.items())
+    return f"usage: segjax COMMAND [--flag=value ...]\n\n{rows}\n\nFlags: segjax COMMAND --help"
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    name, *arguments = (sys.argv[1:] if argv is None else argv) or [""]
+    if name in ("--help", "-h", "help", "--version"):
+        print(f"segjax {__version__}" if name == "--version" else usage())
+        return 0
+    if name not in COMMANDS:
+        print(f"segjax: no command {name!r}\n" * bool(name) + usage(), file=sys.stderr)
+        return 2
+    try:
+        getattr(importlib.import_module(f"segjax.cli.{COMMANDS[name][0]}"), name)(arguments)
+    except InputError as error:
+        print(f"segjax {name}: {error}", file=sys.stderr)
+        return 1
+    except OSError as error:
+        place = f"{error.filename}: " if error.filename else ""
+        print(f"segjax {name}: {place}{error.strerror or error}", file=sys.stderr)
+        return 1
+    except KeyboardInterrupt:
+        return 130
+    return 0

@@ -1,0 +1,125 @@
+"""The commands that make or convert a model: train, import_htk and export_htk."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import jax
+
+from segjax.cli.common import Cluster, Input, Output, Process, family_fields, read_corpus, set_up
+from segjax.cli.flags import only, parse
+from segjax.cli.tasks import Trained
+from segjax.data.corpus import Corpus
+from segjax.data.effects import Degrading
+from segjax.data.hmmdefs import read_hmmdefs, write_hmmdefs
+from segjax.data.htk_strings import escape
+from segjax.data.lexicon import read_lexicon
+from segjax.data.load import Reading
+from segjax.errors import InputError
+from segjax.files import new_folder, refuse_occupied
+from segjax.frontend.settings import FrontEnd
+from segjax.graphs.inventory import SILENCE
+from segjax.options import option, select
+from segjax.tasks import htk
+from segjax.tasks import train as training
+from segjax.training import checkpoints, recipe, store
+from segjax.training.settings import Training, read_settings
+
+
+@dataclass(frozen=True)
+class Resuming:
+    checkpoint: str | None = option(
+        None, "The file to resume from, or none. Default: OUT.checkpoint."
+    )
+
+
+def train(arguments: Sequence[str]) -> None:
+    learning = [Training, family_fields(), FrontEnd]
+    groups = [Input, Output, *learning, Reading, Degrading, Resuming, Cluster, Process]
+    given = parse("train", arguments, groups, ("corpus", "out"))
+    options, out = only(given, *learning), Path(given["out"])
+    read_settings(options)  # refuse a bad flag before the corpus is read
+    set_up(given)
+    place = given.get("checkpoint") or f"{out.resolve()}.checkpoint"
+    checkpoint = None if place == "none" else Path(place)
+    corpus = read_corpus(given, "train")
+
+    # While its checkpoint exists a run is unfinished, and what it began to save is its own.
+    overwrite = given.get("overwrite", False)
+    resuming = checkpoint is not None and checkpoint.exists()
+    if not overwrite and (out / store.DESCRIPTION).exists() and (out / store.ARRAYS).exists():
+        _refuse_another_model(out, corpus, options)
+        print(f"{out}: is already trained, with these flags and this data")
+    else:
+        ours = (
+            resuming
+            and out.is_dir()
+            and not any(
+                p.name[0] != "." and p.name not in (store.DESCRIPTION, store.ARRAYS)
+                for p in out.iterdir()
+            )
+        )
+        refuse_occupied(out, overwrite or ours)
+        model = training.train(corpus, checkpoint=checkpoint, **options)
+        if jax.process_index() == 0:
+            store.save_model(model, out, overwrite=overwrite or ours)
+            print(f"{out}: {model!r}")
+    if checkpoint is not None and jax.process_index() == 0:
+        for path in (training.pilot_checkpoint(checkpoint), checkpoint):
+            path.unlink(missing_ok=True)
+
+
+def _refuse_another_model(out: Path, corpus: Corpus, options: Mapping[str, Any]) -> None:
+    """A batch job may be restarted after it has finished. That is no error; any other model is."""
+    settings, history = read_settings(options), store.load_model(out).history
+    changes = checkpoints.differences(history, {"settings": settings.flat()})
+    if not changes:
+        data = recipe.prepare_targets(corpus, settings)[0].fingerprint
+        changes = checkpoints.differences(history, {"settings": {}, "data": data})
+    if changes:
+        raise InputError(
+            f"{out}: holds another model ({changes}); choose another folder, or pass --overwrite"
+        )
+
+
+@dataclass(frozen=True)
+class Htk:
+    silence: str = option("sil", "HTK's name for the model of silence.")
+
+
+@dataclass(frozen=True)
+class Importing:
+    hmmdefs: tuple[str, ...] = option((), "HTK's files in order, such as macros,hmmdefs.")
+    lexicon: str | None = option(None, "The words. Default: each model is a word.")
+    encoding: str | None = option(None, "Code page of text files that are not UTF-8 or UTF-16.")
+    hop_ms: float = option(10.0, "Milliseconds from one frame to the next.", minimum=1, maximum=500)
+
+
+def import_htk(arguments: Sequence[str]) -> None:
+    given = parse("import_htk", arguments, [Importing, Htk, Output, Process], ("hmmdefs", "out"))
+    set_up(given)
+    options, output = select(Importing, given), select(Output, given)
+    lexicon = read_lexicon(options.lexicon, options.encoding) if options.lexicon else None
+    definitions = read_hmmdefs(*options.hmmdefs, encoding=options.encoding)
+    model = htk.from_htk(definitions, select(Htk, given).silence, lexicon, options.hop_ms)
+    store.save_model(model, output.out, overwrite=output.overwrite)
+    print(f"{output.out}: {model!r}, for {definitions.kind} features")
+
+
+def export_htk(arguments: Sequence[str]) -> None:
+    given = parse("export_htk", arguments, [Trained, Htk, Output, Process], ("model_dir", "out"))
+    set_up(given)
+    model, silence = store.load_model(given["model_dir"]), select(Htk, given).silence
+    definitions, output = htk.to_htk(model, silence), select(Output, given)
+    entries = [
+        [word, *(silence if unit == SILENCE else unit for unit in way)]
+        for word, ways in model.inventory.lexicon.items()
+        for way in ways
+    ]
+    with new_folder(Path(output.out), output.overwrite) as folder:
+        write_hmmdefs(folder / "hmmdefs", definitions)
+        for name, rows in (("hmmlist", [[unit] for unit in definitions.models]), ("dict", entries)):
+            text = "".join(" ".join(map(escape, row)) + "\n" for row in rows)
+            (folder / name).write_text(text, encoding="utf-8")
+    print(f"{output.out}: hmmdefs, hmmlist and dict, with {len(definitions.models)} models")

@@ -1,0 +1,66 @@
+"""The commands that make and check results: demo, run and check."""
+
+import dataclasses
+import logging
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+from segjax.cli.common import Output, Process, family_fields, set_up
+from segjax.cli.flags import only, parse
+from segjax.data.load import Reading
+from segjax.errors import InputError
+from segjax.experiments import DRIVERS, runs
+from segjax.experiments import demo as demonstration
+from segjax.experiments.report import Report
+from segjax.files import new_folder
+from segjax.frontend.settings import FrontEnd
+from segjax.options import option, select
+from segjax.training.settings import Training
+
+
+@dataclass(frozen=True)
+class Demo:
+    out: str = option("", "The folder to write. Default: out/demo, or the next free out/demo-N.")
+    seed: int = option(0, "Seeds the synthetic speech and the training.", minimum=0)
+
+
+def demo(arguments: Sequence[str]) -> None:
+    given = parse("demo", arguments, [Demo, Output, Process])
+    set_up(given)
+    logging.getLogger("segjax.training").setLevel(logging.WARNING)
+    out, number = Path(given.get("out", "out/demo")), 1
+    while "out" not in given and not given.get("overwrite") and out.exists():
+        number += 1
+        out = Path(f"out/demo-{number}")
+    with new_folder(out, given.get("overwrite", False)) as folder:
+        report = demonstration.run(folder, select(Demo, given).seed)
+    _show(report, out)
+
+
+def run(arguments: Sequence[str]) -> None:
+    training = [field for field in dataclasses.fields(Training) if field.name != "model"]
+    drivers = [driver.Options for driver in DRIVERS.values()]
+    recorded = [runs.Running, *drivers, training, family_fields(), FrontEnd, Reading]
+    groups = [runs.Running, runs.Places, Output, *recorded, Process]
+    given = parse("run", arguments, groups, ("experiment", "corpus", "out"))
+    set_up(given)
+    with new_folder(Path(given["out"]), given.get("overwrite", False)) as folder:
+        report = runs.run(only(given, *recorded), select(runs.Places, given), folder)
+    _show(report, Path(given["out"]))
+
+
+def check(arguments: Sequence[str]) -> None:
+    given = parse("check", arguments, [runs.Places, Process], ["corpus"], ["result_dir"])
+    set_up(given)
+    if differences := runs.check(Path(given["result_dir"]), select(runs.Places, given)):
+        raise InputError("\n  ".join([f"{given['result_dir']} is not reproduced:", *differences]))
+    print(
+        f"{given['result_dir']}: reproduced, each figure within {runs.ABSOLUTE_TOLERANCE} "
+        f"plus {runs.RELATIVE_TOLERANCE:.1%} of its value"
+    )
+
+
+def _show(report: Report, out: Path) -> None:
+    text = [part for part in report.parts if not part.startswith("![")]
+    print(report.title, *text, f"The report and its plots: {out / 'report.md'}", sep="\n\n")

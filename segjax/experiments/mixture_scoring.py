@@ -1,0 +1,115 @@
+"""Zheng and others' Tables 1 and 2: three ways to score a mixture, for two kinds of density."""
+
+import functools
+import timeit
+from dataclasses import dataclass
+
+import jax
+import jax.numpy as jnp
+
+from segjax.experiments.report import Report, error_table, line_plot, table
+from segjax.experiments.study import Study, compared, has_phone_marks
+from segjax.models.family import Observation
+from segjax.training import acoustic
+from segjax.training.model import Model, for_decoding
+
+# (family, estimator, scoring): the paper's top-1 and top-10 rates
+ROWS = {
+    ("gmm", "baum_welch", "mix"): (62.60, 93.88),
+    ("gmm", "baum_welch", "max_weighted"): (61.86, 93.90),
+    ("gmm", "baum_welch", "max_unweighted"): (61.09, 93.49),
+    ("gmm", "lbg", "max_unweighted"): (60.21, 93.81),
+    ("cdn", "baum_welch", "mix"): (45.52, 85.40),
+    ("cdn", "baum_welch", "max_unweighted"): (57.14, 93.41),
+    ("cdn", "lbg", "max_unweighted"): (52.46, 92.99),
+}
+PAPER_ADDITIONS = {"gmm": (605, 292, 292), "cdn": (318, 260, 260)}
+_RULES = ("mix", "max_weighted", "max_unweighted")
+_TIMED_FRAMES = 2048
+
+
+@dataclass(frozen=True)
+class Options:
+    """It has none of its own."""
+
+
+def run(study: Study, options: Options) -> Report:
+    study = study.defaulting(
+        features="lpcc",
+        cepstra=16,
+        lpc_order=16,
+        deltas=1,
+        streams=2,
+        durations="none",
+        segmentation="partition",
+    )
+    grammar = "segments" if has_phone_marks(study) else "word"
+
+    @functools.cache
+    def trained(family: str, estimator: str):  # type: ignore[no-untyped-def]
+        return study.train(
+            model=family,
+            estimator=estimator,
+            scoring="mix" if estimator != "lbg" else "max_unweighted",
+        )
+
+    outcomes = {
+        f"{family}, {'LBG' if estimator == 'lbg' else 'EM'}, {rule}": study.test(
+            trained(family, estimator), grammar=grammar, scoring=rule
+        )
+        for family, estimator, rule in ROWS
+    }
+    systems = compared(outcomes)
+    for name, outcome in outcomes.items():
+        systems[name]["top_n"] = list(outcome.result.metrics["top_n"].values())[:10]
+    report = Report("Embedded multiple-model scoring", {"systems": systems})
+    ranks = range(1, 1 + len(next(iter(systems.values()))["top_n"]))
+    rows = [
+        (name, *(f"{100 * x:.1f}" for x in figures["top_n"]), *paper)
+        for (name, figures), paper in zip(systems.items(), ROWS.values(), strict=True)
+    ]
+    report.section(
+        "Table 1: right among the top N, %",
+        "The paper's rates are from another corpus, of Mandarin syllables.",
+        table(("system", *map(str, ranks), "paper's top 1", "paper's top 10"), rows),
+        error_table(systems),
+    )
+    curves = {name: (list(ranks), [100 * x for x in f["top_n"]]) for name, f in systems.items()}
+    report.plot("top_n", line_plot(curves, "N", "right among the top N, %"))
+    _costs(report, {name: trained(name, "baum_welch").models[0] for name in PAPER_ADDITIONS})
+    return report
+
+
+def _costs(report: Report, models: dict[str, Model]) -> None:
+    rows, costs = [], report.metrics.setdefault("costs", {})
+    for family, model in models.items():
+        stream = model.parameters.emission[0]
+        shape = stream.weight.shape
+        floats = sum(
+            x[0, 0].size
+            for x in jax.tree.leaves(stream)
+            if x.shape[:2] == shape and x is not getattr(stream, "metric", None)
+        )
+        for rule, paper in zip(_RULES, PAPER_ADDITIONS[family], strict=True):
+            seconds = _scoring_time(for_decoding(model, {"scoring": rule}))
+            each = seconds / (_TIMED_FRAMES * stream.weight.size * model.options.streams)
+            costs[f"{family}, {rule}"] = {"floats": floats, "seconds": seconds}
+            rows.append((f"{family}, {rule}", floats, f"{1e9 * each:.2f}", paper))
+    header = (
+        "scoring",
+        "stored floats",
+        "nanoseconds a frame",
+        "paper's additions (a 1998 processor)",
+    )
+    report.section("Table 2: the cost of one component of one stream", table(header, rows))
+
+
+def _scoring_time(model: Model) -> float:
+    frames = jax.random.normal(jax.random.key(0), (_TIMED_FRAMES, len(model.parameters.scale)))
+    score = jax.jit(functools.partial(acoustic.scores_in_blocks, model.spec))
+    observation = Observation(frames * model.parameters.scale, jnp.zeros(0))
+    return min(
+        timeit.repeat(
+            lambda: score(model.parameters, observation).block_until_ready(), number=1, repeat=30
+        )
+    )

@@ -1,0 +1,103 @@
+"""A study's findings, as Markdown tables and plots."""
+
+import re
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+from matplotlib.figure import Figure
+
+
+@dataclass
+class Report:
+    """metrics: what `segjax check` compares. Keys that end in `seconds` are times, which it skips."""
+
+    title: str
+    metrics: dict[str, Any] = field(default_factory=dict)
+    parts: list[str] = field(default_factory=list)
+    figures: dict[str, Figure] = field(default_factory=dict)
+
+    def section(self, heading: str, *paragraphs: str) -> None:
+        self.parts += [f"## {heading}", *paragraphs]
+
+    def plot(self, name: str, figure: Figure) -> None:
+        self.figures[name] = figure
+        self.parts.append(f"![{name.replace('_', ' ')}]({name}.png)")
+
+
+def plain(text: str) -> str:
+    """Users' text, such as a keyword, with nothing that Markdown would act on."""
+    return re.sub(r"([\\`*_<>\[\]|&])", r"\\\1", " ".join(text.split()))
+
+
+def table(header: Sequence[str], rows: Sequence[Sequence[Any]]) -> str:
+    lines = [header, ["---"] * len(header), *rows]
+    return "\n".join("| " + " | ".join(map(str, line)) + " |" for line in lines)
+
+
+def rate(figures: Mapping[str, Any]) -> str:
+    return "{:.1f} ({:.1f} to {:.1f})".format(
+        *(100 * x for x in (figures["error"], *figures["interval"]))
+    )
+
+
+def difference(figures: Mapping[str, Any]) -> str:
+    if "difference" not in figures:
+        return "baseline"
+    values = (figures["difference"], *figures["difference_interval"])
+    return "{:+.1f} ({:+.1f} to {:+.1f})".format(*(100 * x for x in values))
+
+
+def error_table(
+    systems: Mapping[str, Mapping[str, Any]],
+    more: Mapping[str, Sequence[Any]] | None = None,
+    times: bool = False,
+) -> str:
+    """more: further columns, such as a paper's figures, with a cell for each system."""
+    columns: dict[str, Sequence[Any]] = {
+        "system": list(systems),
+        "error %": [rate(figures) for figures in systems.values()],
+        "paired difference": [difference(figures) for figures in systems.values()],
+    }
+    first = next(iter(systems.values()))
+    if "parameters" in first:
+        columns["parameters"] = [f"{figures['parameters']:,}" for figures in systems.values()]
+    for step in ("train", "decode") if times else ():
+        columns[f"{step} s"] = [f"{figures[f'{step}_seconds']:.1f}" for figures in systems.values()]
+    columns |= more or {}
+    note = (
+        f"{first['words']:,} test tokens. 95% bootstrap intervals, resampling {first['resampled']}."
+    )
+    return table(list(columns), list(zip(*columns.values(), strict=True))) + "\n\n" + note
+
+
+def new_figure(columns: int = 1, width: float = 6.0, height: float = 3.4) -> tuple[Figure, Any]:
+    figure = Figure((width, height), dpi=90, layout="constrained")
+    axes = figure.subplots(1, columns, squeeze=False)[0]
+    for panel in axes:
+        panel.spines[["top", "right"]].set_visible(False)
+    return figure, axes
+
+
+def error_plot(systems: Mapping[str, Mapping[str, Any]], title: str = "") -> Figure:
+    figure, (axes,) = new_figure(height=1.2 + 0.35 * len(systems))
+    for row, figures in enumerate(systems.values()):
+        axes.plot(
+            [100 * x for x in figures["interval"]], [row, row], color="C0", alpha=0.4, linewidth=4
+        )
+        axes.plot(100 * figures["error"], row, "o", color="C0")
+    axes.set_yticks(range(len(systems)), list(systems))
+    axes.set(xlabel="error %, with 95% interval", ylim=(len(systems) - 0.5, -0.5), title=title)
+    axes.set_xlim(left=0)
+    return figure
+
+
+def line_plot(
+    curves: Mapping[str, tuple[Sequence[float], Sequence[float]]], x: str, y: str, **style: Any
+) -> Figure:
+    figure, (axes,) = new_figure()
+    for name, (xs, ys) in curves.items():
+        axes.plot(xs, ys, label=name, **{"marker": "o", "markersize": 3, **style})
+    axes.set(xlabel=x, ylabel=y)
+    axes.legend(frameon=False, fontsize="small")
+    return figure

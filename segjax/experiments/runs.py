@@ -1,0 +1,194 @@
+"""Running a driver, recording what went into it, and checking a stored result against a new run."""
+
+import hashlib
+import importlib.metadata
+import json
+import os
+import platform
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import jax
+
+from segjax import __version__
+from segjax.data.audio import source_samples
+from segjax.data.corpus import Corpus
+from segjax.data.load import Reading, load_corpus
+from segjax.data.splits import speaker_folds
+from segjax.errors import InputError
+from segjax.experiments import DRIVERS
+from segjax.experiments.report import Report, plain
+from segjax.experiments.study import Fold, Study, with_utterances
+from segjax.files import write_json
+from segjax.options import names, option, select
+
+ABSOLUTE_TOLERANCE, RELATIVE_TOLERANCE = 0.005, 0.002
+FILE_FLAGS = ("lexicon", "ngram", "seen_noise", "unseen_noise")
+_DEFAULT_FOLDS = 4
+
+
+@dataclass(frozen=True)
+class Running:
+    experiment: str = option("", "The study to run.", choices=tuple(DRIVERS))
+    split: str | None = option(
+        None, "The part to train on, or to fold. Default: train; with folds, all."
+    )
+    test_split: str = option("test", "The part to test on.")
+    folds: int | None = option(
+        None,
+        "Hold out each of so many groups of speakers in turn. Default: 4 if there are no splits.",
+        minimum=2,
+    )
+    credit: str = option("", "Who made the data, for the report.")
+
+
+@dataclass(frozen=True)
+class Places:
+    """Where the data is. This is not recorded, so a result can be checked on another machine."""
+
+    corpus: str = option("", "A corpus folder, or a CSV or TSV manifest.")
+    data_dirs: tuple[str, ...] = option((), "Folders to look in for noises, lexicons and n-grams.")
+
+
+def prepare(flags: Mapping[str, Any], places: Places) -> tuple[Study, Any, str]:
+    """The study, its driver's options, and a fingerprint of all the data."""
+    flags = {k: _located(v, places) if k in FILE_FLAGS else v for k, v in flags.items()}
+    running, reading = (
+        select(Running, flags),
+        {k: v for k, v in flags.items() if k in names(Reading)},
+    )
+    own = DRIVERS[running.experiment].Options
+    foreign = set().union(*(names(driver.Options) for driver in DRIVERS.values())) - names(own)
+    if stray := sorted((foreign | {"model"}) & set(flags)):
+        raise InputError(f"{', '.join(stray)}: not an option of {running.experiment}")
+    whole = load_corpus(places.corpus, running.split, **reading)
+    if running.folds or not any(u.split for u in whole.utterances):
+        folds = [
+            Fold(*pair)
+            for pair in speaker_folds(whole, running.folds or _DEFAULT_FOLDS, flags.get("seed", 0))
+        ]
+    else:
+        train, test = (
+            load_corpus(places.corpus, s, **reading)
+            for s in (running.split or "train", running.test_split)
+        )
+        if {u.id for u in train.utterances} & {u.id for u in test.utterances}:
+            raise InputError("split and test_split share utterances")
+        folds = [Fold(train, test)]
+    if untranscribed := [
+        u for f in folds for u in f.test.utterances if u.words is None and not u.phone_marks
+    ]:
+        raise InputError(f"{untranscribed[0].origin}: an experiment needs transcripts")
+    training = {
+        k: v for k, v in flags.items() if k not in names(Running) | names(Reading) | names(own)
+    }
+    files = [
+        Path(flags[name]) for name in FILE_FLAGS if name in flags and Path(flags[name]).is_file()
+    ]
+    both = with_utterances(whole, folds[0].train.utterances + folds[0].test.utterances)
+    return Study(folds, training), select(own, flags), _fingerprint(both, files)
+
+
+def _located(name: str, places: Places) -> str:
+    candidates = (Path(folder, name) for folder in (".", *places.data_dirs))
+    return str(next(filter(Path.is_file, candidates), name))
+
+
+def _fingerprint(corpus: Corpus, files: list[Path]) -> str:
+    digest = hashlib.sha256()
+    for u in corpus.utterances:
+        ready = u.features() if callable(u.features) else u.features
+        digest.update((source_samples(u).values if ready is None else ready).tobytes())
+        labels = (
+            u.id,
+            u.words,
+            u.speaker,
+            u.split,
+            u.word_marks,
+            u.phone_marks,
+            sorted(u.conditions.items()),
+        )
+        digest.update(ascii(labels).encode())
+    digest.update(
+        ascii(
+            (sorted((corpus.lexicon or {}).items()), corpus.ngram and corpus.ngram.to_json())
+        ).encode()
+    )
+    for path in files:
+        digest.update(path.read_bytes())
+    return digest.hexdigest()
+
+
+def run(flags: Mapping[str, Any], places: Places, folder: Path) -> Report:
+    study, options, fingerprint = prepare(flags, places)
+    report = DRIVERS[flags["experiment"]].run(study, options)
+    recorded = {
+        k: Path(v).name if k in FILE_FLAGS else v for k, v in flags.items() if k != "feature_cache"
+    }
+    versions = {
+        name: importlib.metadata.version(name) for name in ("jax", "jaxlib", "numpy", "optax")
+    }
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    record = {
+        "flags": recorded,
+        "seed": study.seed,
+        "data": fingerprint,
+        "versions": {"segjax": __version__, "python": platform.python_version(), **versions},
+        "machine": {
+            "backend": jax.default_backend(),
+            "devices": jax.device_count(),
+            "cores": cores,
+        },
+    }
+    write_json(folder / "run.json", record)
+    train, test = (sum(len(part) for part in parts) for parts in zip(*study.folds, strict=True))
+    data = f"{train:,} training and {test:,} test utterances"
+    if len(study.folds) > 1:
+        data = f"{test:,} utterances, in {len(study.folds)} folds by speaker"
+    write_report(folder, report, f"{data}. {plain(flags.get('credit', ''))}".strip())
+    return report
+
+
+def write_report(folder: Path, report: Report, data: str) -> None:
+    write_json(folder / "metrics.json", _rounded(report.metrics))
+    text = "\n\n".join([f"# {report.title}", data, *report.parts])
+    (folder / "report.md").write_text(text + "\n", encoding="utf-8")
+    for name, figure in report.figures.items():
+        figure.savefig(folder / f"{name}.png")
+
+
+def _rounded(metrics: Mapping[str, Any]) -> Any:
+    return json.loads(json.dumps(metrics), parse_float=lambda text: float(f"{float(text):.5g}"))
+
+
+def check(folder: Path, places: Places) -> list[str]:
+    """What differs between a stored result and a new run; empty if nothing does."""
+    try:
+        record, stored = (
+            json.loads((folder / name).read_text(encoding="utf-8"))
+            for name in ("run.json", "metrics.json")
+        )
+        flags, data = dict(record["flags"]), record["data"]
+        driver = DRIVERS[flags["experiment"]]
+    except (ValueError, KeyError, TypeError) as error:
+        raise InputError(f"{folder}: run.json or metrics.json is damaged: {error}") from None
+    study, options, fingerprint = prepare(flags, places)
+    if fingerprint != data:
+        return [f"the data: its fingerprint was {data[:12]} and is now {fingerprint[:12]}"]
+    return list(differences(stored, _rounded(driver.run(study, options).metrics), "metrics"))
+
+
+def differences(stored: Any, fresh: Any, path: str) -> Iterator[str]:
+    if isinstance(stored, list) and isinstance(fresh, list):
+        stored, fresh = dict(enumerate(stored)), dict(enumerate(fresh))
+    if isinstance(stored, dict) and isinstance(fresh, dict):
+        for key in {**stored, **fresh}:
+            if not str(key).endswith("seconds"):
+                yield from differences(stored.get(key), fresh.get(key), f"{path}/{key}")
+    elif isinstance(stored, int | float) and isinstance(fresh, int | float):
+        if not abs(stored - fresh) <= ABSOLUTE_TOLERANCE + RELATIVE_TOLERANCE * abs(fresh):
+            yield f"{path}: was {stored} and is now {fresh}"
+    elif stored != fresh:
+        yield f"{path}: was {stored} and is now {fresh}"

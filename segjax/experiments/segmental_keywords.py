@@ -1,0 +1,113 @@
+"""Xiang and Berger's Figure 2 and Table 2: segmental models as a keyword spotter's second stage.
+
+Each fold is searched by a first stage that never heard its speakers. Its second stage is trained
+on the putative hits of the other folds, which were found in the same way.
+"""
+
+from collections import Counter
+from dataclasses import dataclass
+
+from segjax.errors import InputError
+from segjax.experiments.report import Report, difference, line_plot, plain, table
+from segjax.experiments.study import Study
+from segjax.options import option
+from segjax.tasks import detection
+from segjax.tasks.first_stage import Spotting, putative_hits
+from segjax.tasks.listening import listen
+from segjax.tasks.second_stage import rescore_hits, train_second_stage
+from segjax.tasks.spot import occurrences
+
+PAPER_MERITS = (60.4, 66.2, 70.2)
+_KEYWORDS, _FEWEST_LETTERS = 20, 3
+
+
+@dataclass(frozen=True)
+class Options:
+    keywords: tuple[str, ...] = option(
+        (), "Default: the 20 commonest words of three letters or more."
+    )
+
+
+def run(study: Study, options: Options) -> Report:
+    if len(study.folds) < 2:
+        raise InputError("segmental_keywords: needs --folds=2 or more")
+    keywords = options.keywords or _common_words(study)
+    found, said, durations = [], [], {}
+    for model, fold in zip(study.train().models, study.folds, strict=True):
+        speech = listen(model, fold.test.utterances, Spotting())
+        spoken, seconds = occurrences(model, speech, keywords)
+        said, durations = said + spoken, durations | seconds
+        found.append(
+            [
+                p
+                for p in putative_hits(model, speech, keywords, Spotting())
+                if p.hit.utterance in seconds
+            ]
+        )
+
+    hits = {"HMM": [p.hit for part in found for p in part]}
+    for mixtures in (1, 3):
+        rescored = hits[f"segmental, K={mixtures}"] = []
+        for own in found:
+            others = [p for part in found if part is not own for p in part]
+            true = detection.mark_hits([p.hit for p in others], said)
+            stage = train_second_stage(others, true, keywords, mixtures=mixtures, seed=study.seed)
+            rescored += rescore_hits(stage, own)
+
+    speakers = {u.id: u.speaker for fold in study.folds for u in fold.test.utterances}
+    hours, systems, curves = sum(durations.values()) / 3600, {}, {}
+    for name, own_hits in hits.items():
+        figures: dict = {"figure_of_merit": detection.figure_of_merit(own_hits, said, durations)}
+        if name != "HMM":
+            change = detection.paired_merit_interval(
+                own_hits, hits["HMM"], said, durations, speakers
+            )
+            figures |= {
+                "difference": change.value,
+                "difference_interval": [change.low, change.high],
+            }
+        alarms, detected = detection.roc(own_hits, said, durations)
+        shown = alarms <= 2 * detection.FALSE_ALARMS_PER_HOUR
+        systems[name], curves[name] = (
+            figures,
+            (alarms[shown].tolist(), (100 * detected[shown]).tolist()),
+        )
+
+    reachable = float(detection.mark_hits(hits["HMM"], said).sum() / len(said))
+    report = Report(
+        "Segmental HMMs: keyword spotting",
+        {"hours": hours, "reachable": reachable, "systems": systems},
+    )
+    rows = [
+        (name, f"{100 * figures['figure_of_merit']:.1f}", difference(figures), paper)
+        for (name, figures), paper in zip(systems.items(), PAPER_MERITS, strict=True)
+    ]
+    report.section(
+        "Table 2: figure of merit",
+        f"{hours:.2f} hours, with {len(said):,} occurrences of {plain(', '.join(keywords))}. The first "
+        f"stage gave {len(hits['HMM']):,} putative hits, which hold {reachable:.1%} of them. Where "
+        "the corpus has no word times, the reference times are model-labelled, by forced alignment.",
+        table(
+            (
+                "system",
+                "FOM %",
+                "paired difference (95%)",
+                "paper's FOM % (other corpus: Road Rally)",
+            ),
+            rows,
+        ),
+    )
+    report.section("Figure 2: ROC")
+    report.plot(
+        "roc",
+        line_plot(
+            curves, "false alarms per keyword per hour", "detected %", drawstyle="steps-post"
+        ),
+    )
+    return report
+
+
+def _common_words(study: Study) -> tuple[str, ...]:
+    counts = Counter(w for fold in study.folds for u in fold.test.utterances for w in u.words or ())
+    ranked = sorted(counts, key=lambda word: (len(word) < _FEWEST_LETTERS, -counts[word], word))
+    return tuple(ranked[:_KEYWORDS])

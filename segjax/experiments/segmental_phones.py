@@ -1,0 +1,87 @@
+"""Xiang and Berger's Figure 1 and Table 1: the segmental HMM against the frame HMM."""
+
+import dataclasses
+from dataclasses import dataclass
+
+from segjax.data.corpus import Corpus
+from segjax.data.layouts import timit
+from segjax.experiments.report import Report, error_plot, error_table, line_plot
+from segjax.experiments.sizes import matching
+from segjax.experiments.study import Outcome, Study, compared, has_phone_marks, with_utterances
+
+PAPER_ERRORS = {"phones": [38.6, 37.7, 36.2, ""], "vowels": [42.5, 42.0, 40.9, ""]}
+
+
+@dataclass(frozen=True)
+class Options:
+    """It has none of its own."""
+
+
+def run(study: Study, options: Options) -> Report:
+    study, report = study.defaulting(deltas=1), Report("Segmental HMMs: classification")
+    tasks, grammar = {"words": study}, "auto"
+    if has_phone_marks(study):
+        vowels = study.changed(_vowels_only).defaulting(silence_states=0, units="phones")
+        tasks, grammar = {"phones": study.changed(_folded), "vowels": vowels}, "segments"
+    for task, part in tasks.items():
+        outcomes = _four_systems(part, grammar)
+        systems = report.metrics[task] = compared(outcomes)
+        kind = task if task in PAPER_ERRORS else "phones"
+        paper = {f"paper's error % (other corpus: full TIMIT, {kind})": PAPER_ERRORS[kind]}
+        report.section(f"Table 1: {task}", error_table(systems, paper))
+        report.plot(f"errors_{task}", error_plot(systems))
+        if task != "vowels":
+            _likelihood_curves(report, outcomes)
+    return report
+
+
+def _four_systems(study: Study, grammar: str) -> dict[str, Outcome]:
+    largest = {"model": "segmental", "mixtures": 3}
+    systems = {
+        "HMM": {"mixtures": 1},
+        "segmental, K=1": {"model": "segmental", "mixtures": 1},
+        "segmental, K=3": largest,
+        "HMM as large as K=3": matching(study, {}, like=largest),
+    }
+    return {name: study.test(study.train(**own), grammar=grammar) for name, own in systems.items()}
+
+
+def _likelihood_curves(report: Report, outcomes: dict[str, Outcome]) -> None:
+    curves = {}
+    for name, outcome in outcomes.items():
+        record = outcome.system.models[0].history["log_likelihood"]
+        if values := [value for stage, value in record if stage.startswith("segmental")]:
+            curves[name] = (list(range(len(values))), values)
+    report.metrics["log_likelihood"] = {name: values for name, (_, values) in curves.items()}
+    report.section("Figure 1: the training set's likelihood")
+    report.plot("likelihood", line_plot(curves, "iterations", "log-likelihood per frame"))
+
+
+def _is_unfolded(corpus: Corpus) -> bool:
+    return "h#" in corpus.silence_labels
+
+
+def _folded(corpus: Corpus) -> Corpus:
+    """TIMIT is read with its 61 labels for the vowels' sake. The phone task has 48, scored as 39."""
+    if not _is_unfolded(corpus):
+        return corpus
+    folded = (
+        dataclasses.replace(u, phone_marks=timit.fold(u.phone_marks), words=None)
+        for u in corpus.utterances
+    )
+    return with_utterances(
+        corpus,
+        folded,
+        lexicon=None,
+        silence_labels=frozenset({"sil"}),
+        scoring_map=timit.FOLD_TO_39,
+    )
+
+
+def _vowels_only(corpus: Corpus) -> Corpus:
+    kept = (
+        dataclasses.replace(u, phone_marks=marks, words=None)
+        for u in corpus.utterances
+        if (marks := tuple(mark for mark in u.phone_marks if mark.label in timit.VOWELS))
+    )
+    return with_utterances(corpus, kept, lexicon=None, scoring_map={})

@@ -1,0 +1,37 @@
+"""Giving different families the same number of parameters."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from segjax.experiments.study import Study
+from segjax.models import FAMILIES
+from segjax.models.family import Alignment
+from segjax.models.gmm import Gaussians
+from segjax.training.settings import read_settings
+
+
+def floats_per_state(study: Study, options: Mapping[str, Any]) -> int:
+    """Counted on a model of one state that is initialised from noise."""
+    training, model, front_end = read_settings(study.options_for(**options))
+    family, rng = FAMILIES[training.model], np.random.default_rng(0)
+    ready = study.folds[0].train.utterances[0].features
+    size = (
+        front_end.dimension if ready is None else (ready() if callable(ready) else ready).shape[1]
+    )
+    size, shape, frames = size // model.streams, (1, model.mixtures), 40
+    seed = Gaussians(jnp.ones(shape), jnp.zeros((*shape, size)), jnp.ones((*shape, size)))
+    noise = (rng.random((frames, n), np.float32) for n in (size, len(family.conditions(model))))
+    zeros, opens = np.zeros(frames, int), np.arange(frames) % 4 == 0
+    aligned = Alignment(*noise, zeros, zeros, opens, opens, opens, zeros[:1])  # type: ignore[call-arg,arg-type]
+    leaves = jax.tree.leaves(family.initialise(seed, aligned, model, rng))
+    return model.streams * sum(x.size for x in leaves if jnp.issubdtype(x.dtype, jnp.floating))
+
+
+def matching(study: Study, options: Mapping[str, Any], like: Mapping[str, Any]) -> dict[str, Any]:
+    """`options`, with the number of mixtures that comes nearest to the size of `like`."""
+    each = floats_per_state(study, {**options, "mixtures": 1})
+    return {**options, "mixtures": max(1, round(floats_per_state(study, like) / each))}

@@ -1,0 +1,146 @@
+"""What every driver works with: folds of a corpus, systems trained on them, and their errors."""
+
+import dataclasses
+import logging
+import time
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+from segjax.data.corpus import Corpus, Utterance
+from segjax.models import FAMILIES
+from segjax.options import names
+from segjax.tasks.intervals import interval, paired_interval
+from segjax.tasks.metrics import word_errors
+from segjax.tasks.recognise import Recognition, decode, scored
+from segjax.tasks.train import train
+from segjax.training.model import Model, parameter_count
+
+logger = logging.getLogger(__name__)
+
+
+class Fold(NamedTuple):
+    train: Corpus
+    test: Corpus
+
+
+@dataclass(frozen=True)
+class Study:
+    """training: options that the user gave for all systems. A system's own options come first."""
+
+    folds: Sequence[Fold]
+    training: Mapping[str, Any] = field(default_factory=dict)
+
+    @property
+    def seed(self) -> int:
+        return self.training.get("seed", 0)
+
+    def changed(self, change: Callable[[Corpus], Corpus]) -> "Study":
+        return dataclasses.replace(self, folds=[Fold(*map(change, fold)) for fold in self.folds])
+
+    def defaulting(self, **options: Any) -> "Study":
+        """With the paper's set-up, wherever the user has not chosen another."""
+        return dataclasses.replace(self, training={**options, **self.training})
+
+    def options_for(self, **own: Any) -> dict[str, Any]:
+        """Leaves out the user's options for other families."""
+        others = set().union(*(names(family.options) for family in FAMILIES.values()))
+        others -= names(FAMILIES[own.get("model", "gmm")].options)
+        return {**{k: v for k, v in self.training.items() if k not in others}, **own}
+
+    def train(self, **own: Any) -> "System":
+        logger.info("training %s", " ".join(f"{k}={v}" for k, v in own.items()) or "the baseline")
+        started = time.perf_counter()
+        models = [train(fold.train, **self.options_for(**own)) for fold in self.folds]
+        return System(models, time.perf_counter() - started)
+
+    def test(self, system: "System", **options: Any) -> "Outcome":
+        started = time.perf_counter()
+        pairs = zip(system.models, self.folds, strict=True)
+        results = [decode(model, fold.test, **options) for model, fold in pairs]
+        return Outcome(system, pooled(results), time.perf_counter() - started)
+
+
+class System(NamedTuple):
+    """One model for each fold."""
+
+    models: Sequence[Model]
+    seconds: float
+
+    def changed(self, change: Callable[[Model], Model]) -> "System":
+        return self._replace(models=[change(model) for model in self.models])
+
+
+class Outcome(NamedTuple):
+    system: System
+    result: Recognition
+    seconds: float
+
+
+def pooled(results: Sequence[Recognition]) -> Recognition:
+    def joined(name: str) -> dict[str, Any]:
+        return {key: value for r in results for key, value in getattr(r, name).items()}
+
+    ranked = all("top_n" in result.metrics for result in results)
+    return scored(joined("hypotheses"), joined("references"), joined("speakers"), ranked)
+
+
+def with_utterances(corpus: Corpus, utterances: Iterable[Utterance], **changes: Any) -> Corpus:
+    return dataclasses.replace(corpus, utterances=tuple(utterances), **changes)
+
+
+def has_phone_marks(study: Study) -> bool:
+    """Whether the corpus is, like TIMIT, one for phone classification."""
+    corpus = study.folds[0].train
+    return bool(corpus.lexicon) and all(u.phone_marks for u in corpus.utterances)
+
+
+def error_figures(
+    results: Sequence[Recognition],
+    baselines: Sequence[Recognition] = (),
+    ids: Sequence[str] | None = None,
+) -> dict[str, Any]:
+    """The error rate and its interval; with baselines, the paired difference from them too.
+
+    Several results are tests of the same utterances under several conditions, and count together.
+    """
+    ids = sorted(results[0].references) if ids is None else ids
+
+    def errors(tests: Sequence[Recognition]) -> list[int]:
+        return [
+            sum(word_errors(r.references[i], r.hypotheses[i].words).total for r in tests)
+            for i in ids
+        ]
+
+    words = [len(results) * len(" ".join(results[0].references[i]).split()) for i in ids]
+    speakers = [results[0].speakers[i] for i in ids]
+    groups = speakers if all(speakers) else None
+    own = interval(errors(results), words, groups)
+    figures = {
+        "error": own.value,
+        "interval": [own.low, own.high],
+        "words": sum(words),
+        "resampled": own.resampled,
+    }
+    if baselines:
+        change = paired_interval(errors(results), errors(baselines), words, groups)
+        figures |= {"difference": change.value, "difference_interval": [change.low, change.high]}
+    return figures
+
+
+def compared(
+    outcomes: Mapping[str, Outcome], baseline: str | None = None
+) -> dict[str, dict[str, Any]]:
+    """Each system's figures, against `baseline` or else the first."""
+    baseline = baseline or next(iter(outcomes))
+    return {
+        name: {
+            **error_figures(
+                [outcome.result], [] if name == baseline else [outcomes[baseline].result]
+            ),
+            "parameters": parameter_count(outcome.system.models[0]),
+            "train_seconds": outcome.system.seconds,
+            "decode_seconds": outcome.seconds,
+        }
+        for name, outcome in outcomes.items()
+    }

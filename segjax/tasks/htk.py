@@ -1,0 +1,132 @@
+"""Gaussian-mixture models to and from HTK's `hmmdefs`."""
+
+import logging
+
+import jax
+import numpy as np
+
+from segjax.data.corpus import Lexicon
+from segjax.data.hmmdefs import HtkModel, HtkModels, HtkState
+from segjax.data.ngram import estimate_bigram
+from segjax.errors import InputError
+from segjax.frontend.settings import FrontEnd
+from segjax.graphs.inventory import OUTSIDE, SILENCE, Inventory, Unit, fewest_frames
+from segjax.models.family import ModelOptions
+from segjax.models.gmm import Gaussians
+from segjax.models.timing import frame_timing
+from segjax.tasks.listening import spelled_with
+from segjax.training.acoustic import Parameters
+from segjax.training.model import Language, Model
+from segjax.training.settings import Training
+
+logger = logging.getLogger(__name__)
+
+
+def to_htk(model: Model, silence: str) -> HtkModels:
+    """silence: HTK's name for the silence unit. Means and variances are of the features as given."""
+    options, parameters = model.options, jax.device_get(model.parameters)
+    refused = {
+        f"the {model.family} family": not isinstance(parameters.emission[0], Gaussians),
+        "streams": options.streams > 1,
+        f"durations={options.durations}": options.durations != "geometric",
+        f"scoring={options.scoring}": options.scoring != "mix",
+        "segment scores": parameters.boundaries is not None,
+        f"a unit named {silence} besides silence": silence in model.inventory.units,
+    }
+    if causes := [name for name, present in refused.items() if present]:
+        raise InputError(f"hmmdefs cannot hold {' or '.join(causes)}")
+    weight, mean, variance = parameters.emission[0]
+    mean, variance = mean * parameters.scale + parameters.centre, variance * parameters.scale**2
+    states = [
+        HtkState(w[w > 0], m[w > 0], v[w > 0])
+        for w, m, v in zip(weight, mean, variance, strict=True)
+    ]
+    stay = np.exp(parameters.timing.loop.astype(np.float64))
+
+    def transitions(unit: Unit) -> np.ndarray:
+        matrix = np.diag([0, *stay[list(unit.states)], 0])
+        for origin, target, log_share in unit.arcs:
+            row = origin + 1
+            matrix[row, -1 if target == OUTSIDE else target + 1] = (1 - matrix[row, row]) * np.exp(
+                log_share
+            )
+        return matrix
+
+    units = model.inventory.units.items()
+    models = {silence if n == SILENCE else n: HtkModel(u.states, transitions(u)) for n, u in units}
+    return HtkModels("USER", len(parameters.scale), states, models)
+
+
+def from_htk(htk: HtkModels, silence: str, lexicon: Lexicon | None, hop_ms: float) -> Model:
+    """A model of ready-made features of the same kind. Without a lexicon each unit is a word."""
+    # HTK keeps a state's loop in the unit, so a tied state is copied if its loop differs.
+    numbers: dict[tuple[int, float], int] = {}
+    units = {}
+    for name, (states, matrix) in htk.models.items():
+        if matrix[0, -1] > 0:
+            logger.warning(
+                "%s is a tee model, and is left out: optional silence takes its place", name
+            )
+            continue
+        keys = zip(states, np.diag(matrix)[1:-1].tolist(), strict=True)
+        own = tuple(numbers.setdefault(key, len(numbers)) for key in keys)
+        units[SILENCE if name == silence else name] = _unit(name, own, matrix, name == silence)
+    spoken = [name for name in units if name != SILENCE]
+    if not spoken:
+        raise InputError("hmmdefs: holds no model of speech")
+    if SILENCE not in units:
+        logger.warning("no model is named %s, so there is no optional silence", silence)
+    words: Lexicon = {name: ((name,),) for name in spoken}
+    if lexicon is not None:
+        renamed = {
+            w: tuple(tuple(SILENCE if p == silence else p for p in way) for way in ways)
+            for w, ways in lexicon.items()
+        }
+        words = spelled_with(renamed, units, "the lexicon")
+
+    chosen = [htk.states[state] for state, _ in numbers]
+    size = max(len(state.weights) for state in chosen)
+    weight, mean, variance = (
+        np.stack([np.pad(x, [(0, size - len(x))] + [(0, 0)] * (x.ndim - 1), mode) for x in column])
+        for column, mode in zip(
+            zip(*chosen, strict=True), ("constant", "edge", "edge"), strict=True
+        )  # type: ignore[call-overload]
+    )
+    centre = mean.mean((0, 1))
+    scale = np.sqrt(mean.var((0, 1)) + variance.mean((0, 1)))
+    arrays = (centre, scale, weight, (mean - centre) / scale, variance / scale**2)
+    placed = jax.device_put([array.astype(np.float32) for array in arrays])
+    timing = frame_timing(np.maximum([stay for _, stay in numbers], 1e-30))
+    flat, flat_units = estimate_bigram([], words), estimate_bigram([], spoken)
+    return Model(
+        "gmm",
+        ModelOptions(mixtures=size),
+        FrontEnd(hop_ms=hop_ms, normalise="none"),
+        Inventory(units, words),
+        Parameters(placed[0], placed[1], (Gaussians(*placed[2:]),), timing),
+        Language("loop", tuple(words), flat, flat_units, Training.lm_weight, Training.word_penalty),
+        history={"imported": f"HTK {htk.kind}"},
+    )
+
+
+def _unit(name: str, states: tuple[int, ...], matrix: np.ndarray, is_silence: bool) -> Unit:
+    arcs = [
+        (
+            a - 1,
+            OUTSIDE if b == len(matrix) - 1 else b - 1,
+            float(np.log(matrix[a, b] / (1 - matrix[a, a]))),
+        )
+        for a, b in np.argwhere(matrix[:-1] > 0).tolist()
+        if a != b
+    ]
+    entries = {b for a, b, _ in arcs if a == OUTSIDE}
+    if not is_silence and any(a != OUTSIDE and b in entries for a, b, _ in arcs):
+        raise InputError(
+            f"model {name}: only silence may have an arc into one of its own entry states"
+        )
+    unit = Unit(states, tuple(arcs))
+    try:
+        fewest_frames(unit)
+    except ValueError as error:
+        raise InputError(f"model {name}: {error}") from None
+    return unit

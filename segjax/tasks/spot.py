@@ -1,0 +1,111 @@
+"""Keyword spotting: the two stages together, and how well they did."""
+
+import logging
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+from segjax.data.corpus import Corpus
+from segjax.errors import InputError
+from segjax.tasks.align import align_speech
+from segjax.tasks.detection import Hit, Occurrence, figure_of_merit, mark_hits, roc
+from segjax.tasks.first_stage import Spotting, putative_hits
+from segjax.tasks.listening import configure, listen
+from segjax.tasks.second_stage import rescore_hits, train_second_stage
+from segjax.training.model import Model
+from segjax.training.speech import Speech
+
+logger = logging.getLogger(__name__)
+
+
+class Spotted(NamedTuple):
+    """hits: those at or above the threshold. metrics: empty unless all speech has a transcript."""
+
+    hits: list[Hit]
+    metrics: Mapping[str, Any]
+
+
+def spot(
+    model: Model,
+    corpus: Corpus,
+    keywords: Sequence[str],
+    *,
+    second_stage: Corpus | None = None,
+    **options: Any,
+) -> Spotted:
+    """Find keywords. second_stage: transcribed speech of other speakers than the model's.
+
+    options: the flags of `segjax spot`, such as `threshold`.
+    """
+    model, spotting = configure(model, Spotting, options)
+    keywords = keywords.split(",") if isinstance(keywords, str) else keywords
+    speech = listen(model, corpus.utterances, spotting)
+    found = putative_hits(model, speech, keywords, spotting)
+    hits = [putative.hit for putative in found]
+    if second_stage is not None:
+        _refuse_seen_speakers(model, second_stage)
+        other = listen(model, second_stage.utterances, spotting)
+        said, known = occurrences(model, other, keywords)
+        examples = [
+            p for p in putative_hits(model, other, keywords, spotting) if p.hit.utterance in known
+        ]
+        stage = train_second_stage(examples, mark_hits([p.hit for p in examples], said), keywords)
+        hits = rescore_hits(stage, found)
+    return Spotted(
+        [hit for hit in hits if hit.score >= spotting.threshold],
+        _metrics(model, speech, keywords, hits, spotting.threshold),
+    )
+
+
+def _refuse_seen_speakers(model: Model, corpus: Corpus) -> None:
+    seen = {u.speaker for u in corpus.utterances} & set(model.history.get("speakers", ()))
+    if seen:
+        raise InputError(
+            f"the second stage needs speakers that the model was not trained on, but it was "
+            f"trained on {len(seen)} of these, such as {min(map(str, seen))}"
+        )
+
+
+def occurrences(
+    model: Model, speech: Speech, keywords: Sequence[str]
+) -> tuple[list[Occurrence], dict[str, float]]:
+    """Where the keywords were said, by time marks or else by alignment; and the seconds of each
+    utterance for which that is known."""
+    utterances = speech.utterances
+    marks: dict[str, Sequence[Any]] = {u.id: u.word_marks for u in utterances if u.word_marks}
+    if len(marks) < len(utterances):
+        marks = {**{name: a.words for name, a in align_speech(model, speech).items()}, **marks}
+    said = [
+        Occurrence(name, keyword, spans[first].start, spans[stop - 1].end)
+        for name, spans in marks.items()
+        for keyword in dict.fromkeys(keywords)
+        for first in range(len(spans))
+        for stop in range(first + 1, min(first + len(keyword.split()), len(spans)) + 1)
+        if " ".join(span.label for span in spans[first:stop]) == keyword
+    ]
+    durations = zip(utterances, speech.features.durations.tolist(), strict=True)
+    return said, {u.id: seconds for u, seconds in durations if u.id in marks}
+
+
+def _metrics(
+    model: Model, speech: Speech, keywords: Sequence[str], hits: list[Hit], threshold: float
+) -> dict[str, Any]:
+    said_somewhere = any(k in " ".join(u.words or ()) for u in speech.utterances for k in keywords)
+    if any(u.words is None for u in speech.utterances) or not said_somewhere:
+        return {}
+    try:
+        said, durations = occurrences(model, speech, keywords)
+    except InputError as error:
+        logger.warning("the hits are not scored: %s", error)
+        return {}
+    if not said:
+        return {}
+    hits = [hit for hit in hits if hit.utterance in durations]
+    true = mark_hits([hit for hit in hits if hit.score >= threshold], said)
+    return {
+        "hours": sum(durations.values()) / 3600,
+        "occurrences": len(said),
+        "true_hits": int(true.sum()),
+        "false_alarms": int((~true).sum()),
+        "figure_of_merit": figure_of_merit(hits, said, durations),
+        "roc": {name: x.tolist() for name, x in roc(hits, said, durations)._asdict().items()},
+    }
