@@ -1,9 +1,15 @@
+import logging
 import os
 from pathlib import Path
 
 import pytest
 
 os.environ["JAX_PLATFORMS"] = "cpu"
+# Compiling is most of the suite's time, so workers, subprocesses and later runs share the results.
+os.environ["JAX_COMPILATION_CACHE_DIR"] = str(Path(__file__).parents[1] / ".pytest_cache" / "xla")
+os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0"
+# On toy data, optimised code costs more time than it saves. Real speech runs without this.
+os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] = "1"
 
 
 @pytest.fixture(scope="session")
@@ -13,3 +19,13 @@ def real_data():
     if not folder or not Path(folder).is_dir():
         pytest.skip("real speech is absent: SEGJAX_TEST_DATA names no folder")
     return Path(folder).resolve()
+
+
+@pytest.fixture(autouse=True)
+def _default_logging():
+    """Commands take over the package's logger; later tests need it back for `caplog`."""
+    yield
+    logger = logging.getLogger("segjax")
+    logger.handlers[:], logger.propagate = [], True
+    for name in ("segjax", "segjax.training"):
+        logging.getLogger(name).setLevel(logging.NOTSET)

@@ -38,7 +38,7 @@ class Process:
     quiet: bool = option(False, "Log only warnings.")
     compilation_cache: str | None = option(
         None,
-        "A folder for compiled code, or none. Default: $JAX_COMPILATION_CACHE_DIR, or ~/.cache/segjax.",
+        "A folder for compiled code, or none. Default: JAX's own, or ~/.cache/segjax.",
     )
 
 

@@ -110,10 +110,11 @@ def extract(
         digests.append(item.digest)
         rates.append(item.source_rate)
     _warn_of_narrow_band(utterances, rates, front_end)
+    statics = None if front_end.sample_rate is None else front_end.cepstra
     transforms = {
         group: (0.0, 1.0)
         if front_end.normalise == "none"
-        else normalise.shift_and_scale(pooled, front_end.normalise_variance)
+        else normalise.shift_and_scale(pooled, front_end.normalise_variance, statics)
         for group, pooled in moments.items()
     }
     return Features(

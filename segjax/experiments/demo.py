@@ -29,9 +29,9 @@ def run(folder: Path, seed: int = 0) -> Report:
     report.title = "The families on synthetic speech"
     report.figures["errors"].axes[0].set_title("Synthetic speech, unseen voices")
     data = (
-        f"Synthetic speech from a source-filter synthesiser: ten confusable words at 5 to 30 dB SNR, "
-        f"{len(fold.train)} for training and {len(fold.test)} in other voices for the test. It shows "
-        "that the models work, not how they rank on real speech."
+        "Synthetic speech from a source-filter synthesiser: ten confusable words at 5 to 30 dB "
+        f"SNR, {len(fold.train)} for training and {len(fold.test)} in other voices for the test. "
+        "It shows that the models work, not how they rank on real speech."
     )
     write_report(folder, report, data)
     return report

@@ -11,7 +11,8 @@ __all__ = ["Options", "run"]
 
 
 def run(study: Study, options: Options) -> Report:
-    systems, epochs, gains = {}, [], []
+    systems: dict[str, dict] = {}
+    epochs, gains = [], []
     for name in options.families or [name for name, family in FAMILIES.items() if family.nudge]:
         likelihood, mmi = (study.train(model=name, objective=goal) for goal in ("ml", "mmi"))
         pair = compared({f"{name}, EM": study.test(likelihood), f"{name}, MMI": study.test(mmi)})

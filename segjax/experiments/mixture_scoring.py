@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 
 from segjax.experiments.report import Report, error_table, line_plot, table
-from segjax.experiments.study import Study, compared, has_phone_marks
+from segjax.experiments.study import Study, System, compared, has_phone_marks
 from segjax.models.family import Observation
 from segjax.training import acoustic
 from segjax.training.model import Model, for_decoding
@@ -46,7 +46,7 @@ def run(study: Study, options: Options) -> Report:
     grammar = "segments" if has_phone_marks(study) else "word"
 
     @functools.cache
-    def trained(family: str, estimator: str):  # type: ignore[no-untyped-def]
+    def trained(family: str, estimator: str) -> System:
         return study.train(
             model=family,
             estimator=estimator,
@@ -84,12 +84,7 @@ def _costs(report: Report, models: dict[str, Model]) -> None:
     rows, costs = [], report.metrics.setdefault("costs", {})
     for family, model in models.items():
         stream = model.parameters.emission[0]
-        shape = stream.weight.shape
-        floats = sum(
-            x[0, 0].size
-            for x in jax.tree.leaves(stream)
-            if x.shape[:2] == shape and x is not getattr(stream, "metric", None)
-        )
+        floats = sum(x[0, 0].size for name, x in stream._asdict().items() if name != "metric")
         for rule, paper in zip(_RULES, PAPER_ADDITIONS[family], strict=True):
             seconds = _scoring_time(for_decoding(model, {"scoring": rule}))
             each = seconds / (_TIMED_FRAMES * stream.weight.size * model.options.streams)

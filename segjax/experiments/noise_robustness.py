@@ -60,9 +60,9 @@ def run(study: Study, options: Options) -> Report:
     report = Report("Models that follow the noise level")
     report.parts.append(
         f"Training is at {TRAINING_SNRS[0]} to {TRAINING_SNRS[1]} dB, and every test utterance is "
-        f"heard at each of {', '.join(map(str, TEST_SNRS))} dB. Training and test draw on different "
-        "halves of a noise file. On another corpus, TIDIGITS, the paper's variable model makes 40% "
-        "fewer errors than multi-condition training with the same mixtures."
+        f"heard at each of {', '.join(map(str, TEST_SNRS))} dB. Training and test draw on "
+        "different halves of a noise file. On another corpus, TIDIGITS, the paper's variable model "
+        "makes 40% fewer errors than multi-condition training with the same mixtures."
     )
     for kind, noise in (("seen", options.seen_noise), ("unseen", options.unseen_noise)):
         _test_in(report, kind, noise, study, systems)

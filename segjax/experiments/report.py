@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 
 @dataclass
 class Report:
-    """metrics: what `segjax check` compares. Keys that end in `seconds` are times, which it skips."""
+    """metrics: what `segjax check` compares, except for keys that end in `seconds`."""
 
     title: str
     metrics: dict[str, Any] = field(default_factory=dict)

@@ -1,5 +1,6 @@
 """He and Leich's Table 1: durations and segment models inside Viterbi, over a telephone."""
 
+import functools
 from dataclasses import dataclass
 
 from segjax.data.effects import telephone
@@ -32,15 +33,13 @@ def run(study: Study, options: Options) -> Report:
         outcomes = {"baseline": _timed(study, study.train(normalise=normalise))}
         full = study.train(normalise=normalise, durations="gamma", segment_scores=KINDS)
         for name, kept in MODES.items():
-            outcomes[name] = _timed(
-                study, full.changed(lambda model, kept=kept: _keeping(model, kept))
-            )  # type: ignore[misc]
+            outcomes[name] = _timed(study, full.changed(functools.partial(_keeping, kept=kept)))
         systems = report.metrics[f"{heading}_mean_subtraction"] = compared(outcomes)
-        more = {
+        more: dict = {
             "decode s": [f"{outcome.seconds:.1f}" for outcome in outcomes.values()],
             "paper's error % (other corpus: 53 words)": PAPER_ERRORS[heading],
         }
-        report.section(f"Table 1: {heading} cepstral mean subtraction", error_table(systems, more))  # type: ignore[arg-type]
+        report.section(f"Table 1: {heading} cepstral mean subtraction", error_table(systems, more))
         report.plot(f"errors_{heading}", error_plot(systems))
     return report
 

@@ -12,7 +12,7 @@ from segjax.experiments.report import Report, difference, line_plot, plain, tabl
 from segjax.experiments.study import Study
 from segjax.options import option
 from segjax.tasks import detection
-from segjax.tasks.first_stage import Spotting, putative_hits
+from segjax.tasks.first_stage import Putative, Spotting, putative_hits
 from segjax.tasks.listening import listen
 from segjax.tasks.second_stage import rescore_hits, train_second_stage
 from segjax.tasks.spot import occurrences
@@ -32,7 +32,9 @@ def run(study: Study, options: Options) -> Report:
     if len(study.folds) < 2:
         raise InputError("segmental_keywords: needs --folds=2 or more")
     keywords = options.keywords or _common_words(study)
-    found, said, durations = [], [], {}
+    found: list[list[Putative]] = []
+    said: list[detection.Occurrence] = []
+    durations: dict[str, float] = {}
     for model, fold in zip(study.train().models, study.folds, strict=True):
         speech = listen(model, fold.test.utterances, Spotting())
         spoken, seconds = occurrences(model, speech, keywords)
@@ -84,9 +86,10 @@ def run(study: Study, options: Options) -> Report:
     ]
     report.section(
         "Table 2: figure of merit",
-        f"{hours:.2f} hours, with {len(said):,} occurrences of {plain(', '.join(keywords))}. The first "
-        f"stage gave {len(hits['HMM']):,} putative hits, which hold {reachable:.1%} of them. Where "
-        "the corpus has no word times, the reference times are model-labelled, by forced alignment.",
+        f"{hours:.2f} hours, with {len(said):,} occurrences of {plain(', '.join(keywords))}. "
+        f"The first stage gave {len(hits['HMM']):,} putative hits, which hold {reachable:.1%} of "
+        "them. Where the corpus has no word times, the reference times are model-labelled, by "
+        "forced alignment.",
         table(
             (
                 "system",

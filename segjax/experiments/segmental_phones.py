@@ -37,7 +37,7 @@ def run(study: Study, options: Options) -> Report:
 
 def _four_systems(study: Study, grammar: str) -> dict[str, Outcome]:
     largest = {"model": "segmental", "mixtures": 3}
-    systems = {
+    systems: dict[str, dict] = {
         "HMM": {"mixtures": 1},
         "segmental, K=1": {"model": "segmental", "mixtures": 1},
         "segmental, K=3": largest,
@@ -62,7 +62,7 @@ def _is_unfolded(corpus: Corpus) -> bool:
 
 
 def _folded(corpus: Corpus) -> Corpus:
-    """TIMIT is read with its 61 labels for the vowels' sake. The phone task has 48, scored as 39."""
+    """TIMIT's 61 labels are read for the vowels' sake. The phone task has 48, scored as 39."""
     if not _is_unfolded(corpus):
         return corpus
     folded = (

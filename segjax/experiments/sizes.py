@@ -24,9 +24,11 @@ def floats_per_state(study: Study, options: Mapping[str, Any]) -> int:
     )
     size, shape, frames = size // model.streams, (1, model.mixtures), 40
     seed = Gaussians(jnp.ones(shape), jnp.zeros((*shape, size)), jnp.ones((*shape, size)))
-    noise = (rng.random((frames, n), np.float32) for n in (size, len(family.conditions(model))))
+    noise, conditions = (
+        rng.random((frames, n), np.float32) for n in (size, len(family.conditions(model)))
+    )
     zeros, opens = np.zeros(frames, int), np.arange(frames) % 4 == 0
-    aligned = Alignment(*noise, zeros, zeros, opens, opens, opens, zeros[:1])  # type: ignore[call-arg,arg-type]
+    aligned = Alignment(noise, conditions, zeros, zeros, opens, opens, opens, zeros[:1])
     leaves = jax.tree.leaves(family.initialise(seed, aligned, model, rng))
     return model.streams * sum(x.size for x in leaves if jnp.issubdtype(x.dtype, jnp.floating))
 

@@ -73,8 +73,8 @@ def run(study: Study, options: Options) -> Report:
     report.metrics["systems"] = systems
     report.section(
         "Table 2: rescoring lattices",
-        f"The lattices come from the model of {size} Gaussians. Slow, medium and fast are thirds of "
-        "the test utterances, by units per second in a forced alignment.",
+        f"The lattices come from the model of {size} Gaussians. Slow, medium and fast are "
+        "thirds of the test utterances, by units per second in a forced alignment.",
         error_table(systems, more),
     )
     report.plot("errors", error_plot(systems))
@@ -99,7 +99,8 @@ def _two_dimensional_fit(report: Report) -> None:
     report.metrics["largest_moment"] = largest
     report.section(
         "Figures 1 and 2: a fit in two dimensions",
-        f"Artificial data, and 15 coefficients. After 8 Newton steps the largest moment of eq. 10 is {largest:.0e}.",
+        f"Artificial data, and 15 coefficients. After 8 Newton steps the largest moment "
+        f"of eq. 10 is {largest:.0e}.",
     )
     report.plot("softmax_fit", figure)
 
@@ -109,7 +110,8 @@ def _tokens(
 ) -> tuple[dict[str, list[np.ndarray]], dict[str, float]]:
     """The standardised frames of each unit's tokens, and each utterance's units per second."""
     speech = listen(model, utterances, Listening())
-    aligned, tokens, rates = align_speech(model, speech), {}, {}  # type: ignore[var-annotated]
+    aligned, rates = align_speech(model, speech), {}
+    tokens: dict[str, list[np.ndarray]] = {}
     centre, scale = np.asarray(model.parameters.centre), np.asarray(model.parameters.scale)
     for utterance, features in zip(utterances, speech.features, strict=True):
         spoken = (
@@ -138,7 +140,8 @@ def _subset(frames: np.ndarray, name: str) -> np.ndarray:
 
 def _classify_rates(report: Report, study: Study, system: System) -> dict[str, float]:
     """Table 1. Each unit has a Gaussian for its fast tokens' frames and one for its slow ones'."""
-    wrong, total, guessed, rates = dict.fromkeys(PAPER_CLASSIFICATION, 0), 0, 0, {}
+    wrong, total, guessed = dict.fromkeys(PAPER_CLASSIFICATION, 0), 0, 0
+    rates: dict[str, float] = {}
     for model, fold in zip(system.models, study.folds, strict=True):
         (known, _), (unknown, own_rates) = (_tokens(model, part.utterances) for part in fold)
         rates |= own_rates
@@ -168,8 +171,9 @@ def _classify_rates(report: Report, study: Study, system: System) -> dict[str, f
         ]
         report.section(
             "Table 1: fast or slow?",
-            f"{total:,} test tokens, model-labelled by forced alignment as longer or shorter than their "
-            f"unit's median in training. Always guessing the commoner class gets {guessed / total:.1%} wrong.",
+            f"{total:,} test tokens, model-labelled by forced alignment as longer or shorter "
+            "than their unit's median in training. Always guessing the commoner class "
+            f"gets {guessed / total:.1%} wrong.",
             table(("features", "error %", "paper's error % (other corpus, one phone)"), rows),
         )
     return rates

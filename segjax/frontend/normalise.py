@@ -24,11 +24,18 @@ def pool(a: Moments, b: Moments) -> Moments:
     return Moments(a.frames + b.frames, a.total + b.total, a.squares + b.squares)
 
 
-def shift_and_scale(group: Moments, unit_variance: bool) -> tuple[np.ndarray, np.ndarray]:
-    """μ [F] and σ [F] for (x − μ)/σ. σ is 1 unless `unit_variance` is asked for."""
+def shift_and_scale(
+    group: Moments, unit_variance: bool, statics: int | None = None
+) -> tuple[np.ndarray, np.ndarray]:
+    """μ [F] and σ [F] for (x − μ)/σ. σ is 1 unless `unit_variance` is asked for.
+
+    Only the first `statics` features are shifted, if that is given. A channel adds nothing to the
+    deltas, and on a short word their mean says which word it is.
+    """
     frames = max(group.frames, 1)
     mean = group.total / frames
     deviation = np.ones_like(mean)
     if unit_variance:
         deviation = np.sqrt(np.maximum(group.squares / frames - mean**2, _SMALLEST_DEVIATION**2))
+    mean[len(mean) if statics is None else statics :] = 0
     return mean.astype(np.float32), deviation.astype(np.float32)

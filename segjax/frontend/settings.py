@@ -27,15 +27,18 @@ class FrontEnd:
     lpc_order: int = option(12, "Poles of the predictor, for lpcc and plp.", minimum=1, maximum=64)
     low_frequency: float = option(20.0, "Lower edge of the mel filters in Hz.", minimum=0)
     high_frequency: float | None = option(
-        None, "Upper edge of the mel filters in Hz. Default: half the sample rate.", minimum=1
+        None,
+        "Upper edge of the mel filters in Hz. Default: half the rate, at most 7000.",
+        minimum=1,
     )
     preemphasis: float = option(0.97, "k in the filter x[n] − k·x[n−1].", minimum=0, maximum=1)
     lifter: float = option(22.0, "Length of the sine lifter; 0 for none.", minimum=0)
     deltas: int = option(2, "1 adds deltas; 2 adds accelerations too.", minimum=0, maximum=2)
     normalise: str = option(
-        "speaker",
-        "Subtract the mean of each speaker's features, or of each utterance's.",
-        choices=("speaker", "utterance", "none"),
+        "auto",
+        "Whose mean to subtract from the cepstra. auto: the speaker's, if training is on "
+        "sentences with named speakers; else the utterance's.",
+        choices=("auto", "utterance", "speaker", "none"),
     )
     normalise_variance: bool = option(False, "Also divide by their standard deviation.")
 

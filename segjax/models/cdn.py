@@ -32,7 +32,7 @@ class Centres(NamedTuple):
 
 
 class Statistics(NamedTuple):
-    count: Array  # [S, M] Σ γ
+    occupancy: Array  # [S, M] Σ γ
     frames: Array  # [S, M, F] Σ γ x
     distance: Array  # [S, M] Σ γ y
 
@@ -64,7 +64,7 @@ def accumulate(
 
 def update(parameters: Centres, statistics: Statistics, options: ModelOptions) -> Centres:
     """μ is the mean frame, and ρ the mean distance from the centre that collected the frames."""
-    count = statistics.count
+    count = statistics.occupancy
     rho = average(statistics.distance, count, parameters.mean_distance)
     return parameters._replace(
         weight=mixtures.update_weights(parameters.weight, count),
@@ -101,6 +101,7 @@ _DEFAULTS = {
     "scoring": "max_unweighted",
     "durations": "none",
     "estimator": "lbg",
+    "iterations": 2,
     "lm_weight": 0.3,
     "word_penalty": 0.0,
 }

@@ -231,7 +231,9 @@ def _relabelled(
     grid = _grid(options)
     histogram = np.zeros((states, values, len(grid)), np.float32)
     np.add.at(histogram, (alignment.state, label, np.asarray(_cell(d, parameters))), 1)
-    exponents = jax.vmap(softmax.fit, (0, None, 0))(parameters.exponents, grid, histogram)
+    exponents = jax.vmap(softmax.fit, (0, None, 0))(
+        parameters.exponents, grid, jnp.asarray(histogram)
+    )
     return parameters._replace(weight=weight, mean=mean, variance=variance, exponents=exponents)
 
 

@@ -209,5 +209,5 @@ FAMILY = Family(
     sample,
     nudge,
     scores_segments=True,
-    defaults={"mixtures": 3, "durations": "gamma", "deltas": 1},
+    defaults={"mixtures": 3, "durations": "gamma", "deltas": 1, "iterations": 5},
 )

@@ -44,10 +44,10 @@ def _from_stay(stay: Array, log_duration: Array | None, learns: Array) -> Timing
     return Timing(log_of(stay), jnp.log1p(-stay), log_duration, learns)
 
 
-def frame_timing(stay: np.ndarray, learns: bool = True) -> Timing:
+def frame_timing(stay: np.ndarray) -> Timing:
     """The ordinary HMM, with the probabilities [S] of staying."""
     loop, leave = np.log(stay, dtype=np.float32), np.log1p(-stay, dtype=np.float32)
-    return jax.device_put(Timing(loop, leave, None, np.full(len(stay), learns)))
+    return Timing(*jax.device_put((loop, leave, None, np.full(len(stay), True))))
 
 
 def no_timing(states: int) -> Timing:

@@ -57,7 +57,7 @@ class Polynomials(NamedTuple):
 class Statistics(NamedTuple):
     """Sums over frames, for each monomial φ_j up to twice the two degrees (the l of eq. 7)."""
 
-    count: Array  # [S, M, J] Σ γ φ_j
+    occupancy: Array  # [S, M, J] Σ γ φ_j
     weighted: Array  # [S, M, J, 3, F] Σ γ φ_j [1, x, x²] / σ²(ν)
 
 
@@ -104,9 +104,11 @@ def update(parameters: Polynomials, statistics: Statistics, options: Options) ->
         + einsum("smfjpq,smfp,smfq->smfj", zeroth[..., twice], mean, mean)
     )
     return parameters._replace(
-        weight=mixtures.update_weights(parameters.weight, statistics.count[..., 0]),
+        weight=mixtures.update_weights(parameters.weight, statistics.occupancy[..., 0]),
         mean=mean,
-        log_variance=_raise_variances(parameters, statistics.count[:, :, None], errors, options),
+        log_variance=_raise_variances(
+            parameters, statistics.occupancy[:, :, None], errors, options
+        ),
     )
 
 
@@ -193,7 +195,8 @@ def split(parameters: Polynomials, frames: np.ndarray, size: int, options: Optio
     parent, weight, side = mixtures.plan_split(parameters.weight, frames, size, options.min_frames)
     mean, log_variance = (mixtures.inherit(values, parent) for values in parameters[1:3])
     mean[..., 0] += mixtures.SPLIT_DISTANCE * side[..., None] * np.exp(log_variance[..., 0] / 2)
-    return Polynomials(*jax.device_put((weight, mean, log_variance)), *parameters[3:])
+    changed = {"weight": weight, "mean": mean, "log_variance": log_variance}
+    return parameters._replace(**jax.device_put(changed))
 
 
 def sample(

@@ -37,7 +37,7 @@ class Aligning(Listening):
 
 
 class Interval(NamedTuple):
-    """Times are in seconds. score: up to 1, which means that no other state fits any frame better."""
+    """Times are in seconds. score: up to 1, when no other state fits any frame better."""
 
     label: str
     start: float

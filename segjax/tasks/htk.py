@@ -23,7 +23,7 @@ logger = logging.getLogger(__name__)
 
 
 def to_htk(model: Model, silence: str) -> HtkModels:
-    """silence: HTK's name for the silence unit. Means and variances are of the features as given."""
+    """silence: HTK's name for the silence unit. The standardising is undone."""
     options, parameters = model.options, jax.device_get(model.parameters)
     refused = {
         f"the {model.family} family": not isinstance(parameters.emission[0], Gaussians),
@@ -86,14 +86,16 @@ def from_htk(htk: HtkModels, silence: str, lexicon: Lexicon | None, hop_ms: floa
 
     chosen = [htk.states[state] for state, _ in numbers]
     size = max(len(state.weights) for state in chosen)
-    weight, mean, variance = (
-        np.stack([np.pad(x, [(0, size - len(x))] + [(0, 0)] * (x.ndim - 1), mode) for x in column])
-        for column, mode in zip(
-            zip(*chosen, strict=True), ("constant", "edge", "edge"), strict=True
-        )  # type: ignore[call-overload]
+    weight = np.zeros((len(chosen), size))
+    mean, variance = (
+        np.zeros((*weight.shape, htk.vector_size)),
+        np.ones((*weight.shape, htk.vector_size)),
     )
-    centre = mean.mean((0, 1))
-    scale = np.sqrt(mean.var((0, 1)) + variance.mean((0, 1)))
+    for row, state in enumerate(chosen):
+        count = len(state.weights)
+        weight[row, :count], mean[row, :count], variance[row, :count] = state
+    centre = mean[weight > 0].mean(0)
+    scale = np.sqrt(mean[weight > 0].var(0) + variance[weight > 0].mean(0))
     arrays = (centre, scale, weight, (mean - centre) / scale, variance / scale**2)
     placed = jax.device_put([array.astype(np.float32) for array in arrays])
     timing = frame_timing(np.maximum([stay for _, stay in numbers], 1e-30))

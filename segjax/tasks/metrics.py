@@ -12,7 +12,7 @@ from segjax.tasks.intervals import Interval, interval
 
 logger = logging.getLogger(__name__)
 
-_TOP_N = (1, 2, 3, 5, 10)
+_TOP_N = range(1, 11)
 _CONFUSIONS_KEPT = 20
 _SUBSTITUTION_COST, _GAP_COST = 4, 3  # as in sclite
 _LARGEST_ALIGNMENT = 20_000**2  # reference words × hypothesis words, at 4 bytes each

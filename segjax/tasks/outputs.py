@@ -40,8 +40,13 @@ def write_alignments(
     folder: Path, corpus: Corpus, aligned: Mapping[str, Aligned], pictures: bool
 ) -> None:
     for tier in ("words", "phones"):
-        rows = ((name, *interval) for name, a in aligned.items() for interval in getattr(a, tier))
-        write_ctm(folder / f"{tier}.ctm", (row for row in rows if row[1] != SILENCE))
+        rows = [
+            (name, label, start, end, score)
+            for name, found in aligned.items()
+            for label, start, end, score in getattr(found, tier)
+            if label != SILENCE
+        ]
+        write_ctm(folder / f"{tier}.ctm", rows)
     for utterance in corpus.utterances:
         if (found := aligned.get(utterance.id)) is None:
             continue

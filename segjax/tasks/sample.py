@@ -48,7 +48,8 @@ def sample(
 
 def _walk(unit: Unit, rng: np.random.Generator) -> list[int]:
     """The states of one random path through a unit."""
-    place, states = OUTSIDE, []
+    place = OUTSIDE
+    states: list[int] = []
     while True:
         targets, weights = zip(*((b, w) for a, b, w in unit.arcs if a == place), strict=True)
         place = targets[int(np.argmax(np.array(weights) + rng.gumbel(size=len(weights))))]

@@ -75,7 +75,7 @@ def train_second_stage(
         rivals[keyword] = pair
     if not rivals:
         raise InputError(
-            f"no keyword has {FEWEST_EXAMPLES} true hits and as many false alarms to train a second stage"
+            f"no keyword has the {FEWEST_EXAMPLES} true and false hits that a second stage needs"
         )
 
     wanted = {name for pair in rivals.values() for name in pair}
@@ -89,7 +89,7 @@ def train_second_stage(
     corpus = corpus_from_arrays([p.frames for p, _ in tokens], [[label] for _, label in tokens])
     stage = SecondStage(train(corpus, **settings), rivals, (1.0, 1.0))
     scored = [p for p in examples if p.hit.keyword in rivals]
-    spreads = np.std([[p.hit.score for p in scored], _ratios(stage, scored)], axis=1)
+    spreads = (np.std([p.hit.score for p in scored]), _ratios(stage, scored).std())
     return stage._replace(spreads=(float(spreads[0]) or 1.0, float(spreads[1]) or 1.0))
 
 

@@ -81,7 +81,7 @@ def total(tree: T) -> T:
     spread = jax.make_array_from_process_local_data(_sharding(jax.devices(), "batch"), rows)
     summed = np.asarray(_row_sum()(spread).addressable_data(0), np.float64)
     parts = np.split(summed, np.cumsum([np.size(leaf) for leaf in leaves])[:-1])
-    return structure.unflatten(p.reshape(np.shape(x)) for p, x in zip(parts, leaves, strict=True))
+    return jax.tree.unflatten(structure, map(np.reshape, parts, map(np.shape, leaves)))
 
 
 @functools.cache

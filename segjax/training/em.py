@@ -146,7 +146,7 @@ def iterate(
     frames = sum(trial.length for trial, ok in zip(batches.trials, found, strict=True) if ok)
     total, frames, statistics = devices.total((totals[found].sum(), frames, statistics))
     updated = maximisation_step(spec, parameters, jax.tree.map(np.float32, statistics))
-    segments = statistics.timing.segments
+    segments = np.asarray(statistics.timing.segments)
     return updated, float(total / frames), segments @ np.arange(1, segments.shape[1] + 1)
 
 

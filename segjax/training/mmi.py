@@ -169,7 +169,9 @@ def steps(targets: Targets, held: Corpus, training: Training) -> list[Callable[[
 
 def _recall(state: State, fresh: Any) -> Any:
     leaves, structure = jax.tree.flatten(fresh)
-    return structure.unflatten(state.memory.get(f"mmi.{i}", x) for i, x in enumerate(leaves))
+    return jax.tree.unflatten(
+        structure, [state.memory.get(f"mmi.{i}", x) for i, x in enumerate(leaves)]
+    )
 
 
 def _read_held(model: Model, held: Corpus, training: Training) -> Speech:

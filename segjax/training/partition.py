@@ -9,7 +9,7 @@ from segjax.trellis import Path
 
 
 def non_linear_partition(path: Path, example: Example) -> Path:
-    """Within each unit, give the states equal shares of the distance between neighbouring frames."""
+    """Give each unit's states equal shares of the distance between neighbouring frames."""
     frames = example.observation.frames
     change = jnp.linalg.norm(jnp.diff(frames, axis=0, prepend=frames[:1]), axis=1)
     return _recut(path, path.entered & example.layout.roles.opens_unit[path.node], change)

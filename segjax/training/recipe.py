@@ -51,7 +51,7 @@ class Job:
 
     @property
     def passes(self) -> int:
-        """About how often the batches will be used, which decides how many shapes are worth having."""
+        """About how often the batches are used, which decides how many shapes pay off."""
         training = self.settings.training
         return training.iterations + (training.flat_iterations if training.init == "flat" else 1)
 
@@ -117,7 +117,7 @@ def _likelihood_steps(job: Job) -> Iterator[Step]:
             count = min(2 * count, size)
             yield functools.partial(_split, count)
         if not family.split:
-            yield from [iterate] * training.split_iterations
+            yield from [iterate] * (training.split_iterations if size > 1 else 1)
             yield adopt
         yield from [iterate] * training.iterations
     if uses_segments(job.settings) and not family.scores_segments:

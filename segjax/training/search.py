@@ -151,7 +151,7 @@ def search(
             scores[members] = found.path.score[: len(members)]
             for row, member in enumerate(members):
                 if scores[member] > -np.inf:
-                    own = structure.unflatten([leaf[row] for leaf in leaves])
+                    own = jax.tree.unflatten(structure, [leaf[row] for leaf in leaves])
                     results[indices[member]] = read(trials[indices[member]], own)
         return [indices[i] for i in pathless(scores, batches, parameters, fallback)]
 
@@ -176,8 +176,8 @@ def pathless(
         return []
     trials = batches.trials
     failed = [
-        int(i)
-        for i in np.flatnonzero(scores == -np.inf)
+        i
+        for i in np.flatnonzero(scores == -np.inf).tolist()
         if trials[i].length >= trials[i].network.shortest
     ]
     if failed:

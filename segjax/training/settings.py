@@ -52,8 +52,8 @@ class Training:
     flat_iterations: int = option(
         10, "Iterations with one Gaussian, after a flat start.", minimum=0
     )
-    split_iterations: int = option(4, "Iterations at each size on the way up.", minimum=1)
-    iterations: int = option(6, "Iterations of the full-sized model.", minimum=0)
+    split_iterations: int = option(6, "Iterations at each size on the way up.", minimum=1)
+    iterations: int = option(10, "Iterations of the full-sized model.", minimum=0)
     segment_scores: tuple[str, ...] = option(
         (), "Scores for whole units and words, added inside Viterbi.", choices=boundaries.KINDS
     )
@@ -71,7 +71,7 @@ class Training:
         "The SNR of training speech. auto: given if all have one, else blind.",
         choices=("auto", "given", "blind"),
     )
-    lm_weight: float = option(12.0, "The factor on n-gram log probabilities.", minimum=0)
+    lm_weight: float = option(9.0, "The factor on n-gram log probabilities.", minimum=0)
     word_penalty: float = option(0.0, "The log score that each word costs.")
     tune: bool = option(False, "Choose lm_weight and word_penalty on held-out training speakers.")
     seed: int = option(0, "Seeds everything random.", minimum=0)

@@ -84,7 +84,9 @@ def _moments(targets: Targets) -> list[tuple[np.ndarray, np.ndarray]]:
 
 def _condition_ranges(targets: Targets, settings: Settings) -> dict[str, tuple[float, float]]:
     names = FAMILIES[settings.training.model].conditions(settings.model)
-    values = devices.gather({"all": targets.speech.conditions})["all"].T if names else []
+    if not names:
+        return {}
+    values = devices.gather({"all": targets.speech.conditions})["all"].T
     return {n: (float(v.min()), float(v.max())) for n, v in zip(names, values, strict=True)}
 
 

@@ -129,7 +129,7 @@ def _parameters(arrays: Mapping[str, np.ndarray], emission: Any, streams: int) -
             return None
         return kind(*(arrays[f"{prefix}.{name}"] for name in kind._fields))
 
-    timing = Timing(*(arrays.get(f"timing.{name}") for name in Timing._fields))  # type: ignore[arg-type]
+    timed: Any = {name: arrays.get(f"timing.{name}") for name in Timing._fields}
     boundaries = None
     if "boundaries.weight" in arrays:
         parts = zip((Shapes, Lengths, Lengths), Boundaries._fields[1:], strict=True)
@@ -138,7 +138,7 @@ def _parameters(arrays: Mapping[str, np.ndarray], emission: Any, streams: int) -
     streamed = tuple(group(emission, f"emission.{stream}") for stream in range(streams))
     if any(stream is None for stream in streamed):
         raise ValueError("the arrays are not those of its family")
-    whole: Any = (arrays["centre"], arrays["scale"], streamed, timing, boundaries)
+    whole: Any = (arrays["centre"], arrays["scale"], streamed, Timing(**timed), boundaries)
     return Parameters(*jax.device_put(whole))
 
 

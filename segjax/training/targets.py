@@ -25,6 +25,7 @@ from segjax.training.speech import Speech, has_snr, read_speech, where
 logger = logging.getLogger(__name__)
 
 PHONE_STATES, WORD_STATES = 3, 12
+_HIGHEST_FREQUENCY = 7000.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,17 +46,16 @@ def prepare(corpus: Corpus, settings: Settings) -> Targets:
     training = settings.training
     phones, marked = _levels(corpus, training)
     corpus = _without(corpus, lambda utterance: _label_fault(utterance, corpus, phones, marked))
-    front_end = resolve_rate(settings.front_end, corpus.utterances)
+    front_end = _resolved(settings.front_end, corpus.utterances)
     snr_source = training.snr_source
     if snr_source == "auto":
         snr_source = "given" if has_snr(corpus.utterances) else "blind"
     names = FAMILIES[training.model].conditions(settings.model)
     own = devices.own_share(corpus.utterances)
     speech = read_speech(own, front_end, names, snr_source, training.feature_cache)
-    if speech.features.dimension % settings.model.streams:
-        raise InputError(
-            f"streams: {settings.model.streams} does not divide {speech.features.dimension} features"
-        )
+    streams, size = settings.model.streams, speech.features.dimension
+    if size % streams:
+        raise InputError(f"streams: {streams} does not divide {size} features")
     lengths = devices.merge(
         {u.id: int(n) for u, n in zip(own, speech.features.lengths, strict=True)}
     )
@@ -81,6 +81,20 @@ def prepare(corpus: Corpus, settings: Settings) -> Targets:
     return Targets(
         corpus, front_end, snr_source, inventory, speech, trials, fingerprint(corpus, speech)
     )
+
+
+def _resolved(front_end: FrontEnd, utterances: Sequence[Utterance]) -> FrontEnd:
+    """Fill in what the front end leaves to the corpus."""
+    front_end = resolve_rate(front_end, utterances)
+    # Just below 8 kHz lies the anti-aliasing filter, which describes only the recorder.
+    if front_end.high_frequency is None and (front_end.sample_rate or 0) > 2 * _HIGHEST_FREQUENCY:
+        front_end = dataclasses.replace(front_end, high_frequency=_HIGHEST_FREQUENCY)
+    if front_end.normalise == "auto":
+        # A lone word's mean is far from its speaker's, so such a model would fail on a single file.
+        sentences = np.median([len(u.words or u.phone_marks) for u in utterances]) > 2
+        by = "speaker" if sentences and all(u.speaker for u in utterances) else "utterance"
+        front_end = dataclasses.replace(front_end, normalise=by)
+    return front_end
 
 
 def _levels(corpus: Corpus, training: Training) -> tuple[bool, bool]:

@@ -69,5 +69,5 @@ def segment_sums(scores: Array, max_duration: int) -> Array:
 def _nan_if_invalid(graph: Graph, scores: Array, length: ArrayLike) -> Array:
     """Compiled code cannot raise, and an index out of range would read some other score."""
     ids = graph.emission
-    valid = (ids.min() >= 0) & (ids.max() < scores.shape[-1]) & (length <= len(scores))
+    valid = (ids.min() >= 0) & (ids.max() < scores.shape[-1]) & jnp.less_equal(length, len(scores))
     return jnp.where(valid, 0.0, jnp.nan)

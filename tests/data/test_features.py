@@ -52,7 +52,8 @@ def test_normalisation_pools_the_right_frames(by, groups, variance):
     features = extract(utterances, replace(PLAIN, normalise=by, normalise_variance=variance))
     for group in groups:
         pooled = np.concatenate([raw[i] for i in group]).astype(float)
-        expected = (pooled - pooled.mean(axis=0)) / (pooled.std(axis=0) if variance else 1)
+        static_mean = pooled.mean(axis=0) * (np.arange(39) < 13)
+        expected = (pooled - static_mean) / (pooled.std(axis=0) if variance else 1)
         np.testing.assert_allclose(
             np.concatenate([features[i] for i in group]), expected, atol=1e-4
         )

@@ -1,0 +1,166 @@
+"""Time and memory of whole commands, and how they grow."""
+
+import dataclasses
+import tempfile
+from pathlib import Path
+
+import numpy as np
+import soundfile
+
+import segjax
+from segjax.data import feature_store
+from segjax.data.audio import load_samples
+from segjax.data.corpus import Utterance
+from segjax.data.features import extract
+from segjax.data.ngram import estimate_bigram
+from segjax.training import batches
+from segjax.training.model import with_parameters
+from tests.benchmarks.measure import em_iteration, segjax_command, steady
+
+ROUGH = {"init": "kmeans", "iterations": 2}  # a model of the default size, made quickly
+
+
+def _cold_and_warm(corpus, *flags):
+    with tempfile.TemporaryDirectory() as scratch:
+        cache = Path(scratch, "cache")
+        line = (
+            "train",
+            f"--corpus={corpus}",
+            f"--out={scratch}/m",
+            "--overwrite",
+            f"--compilation_cache={cache}",
+            *flags,
+        )
+        cold, compiled = segjax_command(*line), len(list(cache.iterdir()))
+        warm = segjax_command(*line)["seconds"]
+        return {
+            **cold,
+            "warm_seconds": warm,
+            "compiled": compiled,
+            "compiled_again": len(list(cache.iterdir())) - compiled,
+        }
+
+
+def train_fsdd(data):
+    return _cold_and_warm(data / "fsdd")
+
+
+def train_fsdd_segmental(data):
+    return _cold_and_warm(data / "fsdd", "--model=segmental")
+
+
+def train_an4(data):
+    return _cold_and_warm(data / "an4")
+
+
+def mode_two(data):
+    train, test = (segjax.load_corpus(data / "an4", split) for split in ("train", "test"))
+    model = segjax.train(train, segment_scores="shape", **ROUGH)
+    features = extract(test.utterances, model.front_end)  # so that only decoding is timed
+    test = segjax.corpus_from_arrays(list(features))
+    model = dataclasses.replace(
+        model, front_end=dataclasses.replace(model.front_end, normalise="none")
+    )
+    plain = steady(lambda: segjax.decode(with_parameters(model, boundaries=None), test), 3)[
+        "seconds"
+    ]
+    scored = steady(lambda: segjax.decode(model, test), 3)["seconds"]
+    return {"baseline_seconds": plain, "seconds": scored, "ratio": scored / plain}
+
+
+def thousand_words(data):
+    """Made-up words of AN4's phones, under a bigram that needs its whole table."""
+    model, rng = (
+        segjax.train(segjax.load_corpus(data / "an4", "train"), **ROUGH),
+        np.random.default_rng(0),
+    )
+    phones = list(model.inventory.units)[:-1]
+    lexicon = {
+        f"w{n}": (tuple(rng.choice(phones, rng.integers(3, 10)).tolist()),) for n in range(1000)
+    }
+    ngram = estimate_bigram(rng.choice(list(lexicon), (3000, 10)).tolist(), lexicon)
+    model = dataclasses.replace(
+        model,
+        inventory=dataclasses.replace(model.inventory, lexicon=lexicon),
+        language=dataclasses.replace(model.language, vocabulary=tuple(lexicon), ngram=ngram),
+    )
+    test = segjax.load_corpus(data / "an4", "test")
+    audio = sum(len(values) / rate for values, rate in map(load_samples, test.utterances))
+    with tempfile.TemporaryDirectory() as scratch:
+        segjax.save_model(model, f"{scratch}/m")
+        run = segjax_command(
+            "decode",
+            f"--model_dir={scratch}/m",
+            f"--corpus={data / 'an4'}",
+            f"--out={scratch}/d",
+            "--compilation_cache=none",
+        )
+    return {**run, "audio_seconds": audio}
+
+
+def ten_minutes(data):
+    """TIMIT sentences end to end: fast speech, and so a long graph."""
+    corpus = segjax.load_corpus(data / "timit-sample")
+    known = [u for u in corpus.utterances if all(word in corpus.lexicon for word in u.words)]
+    parts, words = [], []
+    for utterance in known * 2:
+        if sum(map(len, parts)) < 600 * 16000:
+            parts.append(load_samples(utterance).values)
+            words += utterance.words
+    with tempfile.TemporaryDirectory() as scratch:
+        soundfile.write(f"{scratch}/long.wav", np.concatenate(parts), 16000)
+        Path(scratch, "long.csv").write_text(f"audio,text\nlong.wav,{' '.join(words)}\n")
+        segjax.save_model(segjax.train(corpus, **ROUGH), f"{scratch}/m")
+        run = segjax_command(
+            "align",
+            f"--model_dir={scratch}/m",
+            f"--corpus={scratch}/long.csv",
+            f"--out={scratch}/a",
+            "--compilation_cache=none",
+        )
+    return {**run, "words": len(words), "audio_seconds": sum(map(len, parts)) / 16000}
+
+
+def _growth(utterances, frames):
+    """An EM iteration on random features that are made on demand, and so take no memory."""
+
+    def utterance(index):
+        def features():
+            return np.random.default_rng(index).standard_normal((frames, 39), np.float32)
+
+        return Utterance(str(index), features=features, words=(str(index % 10),))
+
+    corpus = segjax.Corpus(tuple(map(utterance, range(utterances))))
+    return steady(em_iteration(corpus, mixtures=4, normalise="none")[0], 2)
+
+
+def growth_base(data):
+    return _growth(3000, 100)
+
+
+def growth_utterances(data):
+    return _growth(30_000, 100)
+
+
+def growth_length(data):
+    return _growth(3000, 1000)
+
+
+def growth_streamed(data):
+    """As for a corpus larger than memory: features are read from disk in every iteration."""
+    feature_store.MEMORY_BYTES = batches._RESIDENT_BYTES = 0
+    return _growth(30_000, 100)
+
+
+CASES = (
+    train_fsdd,
+    train_fsdd_segmental,
+    train_an4,
+    mode_two,
+    thousand_words,
+    ten_minutes,
+    growth_base,
+    growth_utterances,
+    growth_length,
+    growth_streamed,
+)

@@ -1,0 +1,54 @@
+"""Clocks, and the set-up that several benchmarks share."""
+
+import os
+import subprocess
+import sys
+import time
+
+from segjax.training import em, recipe
+from segjax.training.batches import Batches, workload_of
+from segjax.training.settings import read_settings
+from segjax.training.targets import prepare
+
+LONG_RUN = 1000  # passes: batches are padded as for a run whose compilation does not matter
+
+
+def clock(function):
+    started = time.perf_counter()
+    function()
+    return time.perf_counter() - started
+
+
+def steady(function, repeats=5):
+    """The best of several calls, and what the first call took beyond that."""
+    first = clock(function)
+    best = min(clock(function) for _ in range(repeats))
+    return {"seconds": best, "compile_seconds": max(first - best, 0)}
+
+
+def against(ours, peer_seconds):
+    return {**ours, "peer_seconds": peer_seconds, "speed_up": peer_seconds / ours["seconds"]}
+
+
+def process(*line, **options):
+    """Seconds and peak memory of a command."""
+    started = time.perf_counter()
+    child = subprocess.Popen(line, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL, **options)
+    _, status, usage = os.wait4(child.pid, 0)
+    if status:
+        raise RuntimeError(f"failed: {line}")
+    return {"seconds": time.perf_counter() - started, "command_mb": usage.ru_maxrss / 1024}
+
+
+def segjax_command(*line):
+    return process(sys.executable, "-m", "segjax", *line)
+
+
+def em_iteration(corpus, passes=LONG_RUN, **options):
+    """One whole EM iteration of a model of the size asked for, and its features."""
+    settings = read_settings(
+        {"init": "kmeans", "iterations": 0, "split_iterations": 1, "min_frames": 0.0, **options}
+    )
+    model, targets = recipe.fit(corpus, settings), prepare(corpus, settings)
+    batches = Batches(targets.speech, targets.trials, workload_of(model.parameters, passes, True))
+    return lambda: em.iterate(model.spec, "baum_welch", model.parameters, batches), targets.speech

@@ -1,0 +1,51 @@
+import json
+
+import pytest
+
+from segjax.cli.main import main
+from segjax.data.synthetic import synthetic_corpus
+from segjax.experiments.report import plain
+from segjax.experiments.sizes import matching
+from segjax.experiments.study import Fold, Study
+from tests import toy
+
+
+def test_a_result_is_recorded_and_check_notices_a_changed_figure_or_data(tmp_path, capsys):
+    manifest, out = toy.write(toy.corpus(), tmp_path / "corpus"), tmp_path / "result"
+    flags = toy.flags(
+        corpus=manifest, lexicon="lexicon.txt", data_dirs=manifest.parent, folds=2, **toy.QUICK
+    )
+    assert main(["run", "--experiment=compare", "--families=gmm,cdn", f"--out={out}", *flags]) == 0
+    assert {path.name for path in out.iterdir()} == {
+        "run.json",
+        "metrics.json",
+        "report.md",
+        "errors.png",
+    }
+    assert str(tmp_path) not in (out / "run.json").read_text()
+    check = ["check", str(out), *flags[:1], flags[2], "--quiet"]
+    assert main(check) == 0
+
+    metrics = json.loads((out / "metrics.json").read_text())
+    assert metrics["systems"]["gmm"]["words"] == 120
+    metrics["systems"]["gmm"]["error"] += 0.01
+    (out / "metrics.json").write_text(json.dumps(metrics))
+    assert main(check) == 1
+    assert "metrics/systems/gmm/error: was" in capsys.readouterr().err
+
+    manifest.write_text(manifest.read_text().replace(",ab,", ",ca,", 1))
+    assert main(check) == 1
+    assert "the data: its fingerprint was" in capsys.readouterr().err
+
+
+def test_sizes_are_matched_by_counting_floats():
+    corpus = synthetic_corpus(voices=1, takes=1)
+    study = Study([Fold(corpus, corpus)], {"deltas": 1})
+    assert matching(study, {}, like={"model": "segmental", "mixtures": 3})["mixtures"] == round(
+        3 * 131 / 53
+    )
+
+
+@pytest.mark.parametrize("text", ["a|b", "*a*", "<b>", "[a](b)"])
+def test_text_is_escaped_for_markdown(text):
+    assert plain(text).replace("\\", "") == text != plain(text)

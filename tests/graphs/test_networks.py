@@ -1,0 +1,77 @@
+import itertools
+
+import numpy as np
+import pytest
+
+from segjax import trellis
+from segjax.graphs import networks, padding
+from segjax.graphs.inventory import SILENCE, make_inventory
+from segjax.tasks.spans import word_spans
+from segjax.training.batches import Trial
+
+LEXICON = {"x": (("a",),), "y": (("b", "a"), ("c",)), "z": (("c", "b"),)}
+INVENTORY = make_inventory({"a": 2, "b": 1, "c": 2, SILENCE: 1}, LEXICON)
+FRAMES, LOOP = 7, -0.3
+
+
+def best(network, scores):
+    graph = network.graph._replace(loop=np.full(len(network.graph.loop), LOOP, "f"))
+    return trellis.viterbi(graph, scores[:, network.states])
+
+
+def exhaustive(words, scores):
+    """The best score of a sentence, over its pronunciations, silences and segmentations."""
+    result = -np.inf
+    for ways in itertools.product(*(LEXICON[word] for word in words)):
+        for pauses in itertools.product([(), (SILENCE,)], repeat=len(words) + 1):
+            units = sum((pause + way for pause, way in zip(pauses, (*ways, ()), strict=True)), ())
+            states = [state for unit in units for state in INVENTORY.units[unit].states]
+            for cuts in itertools.combinations(range(1, FRAMES), len(states) - 1) if states else ():
+                path = np.repeat(states, np.diff([0, *cuts, FRAMES]))
+                result = max(
+                    result, scores[np.arange(FRAMES), path].sum() + LOOP * (FRAMES - len(states))
+                )
+    return result
+
+
+@pytest.mark.parametrize("order", ["unigram", "bigram"])
+@pytest.mark.parametrize("seed", range(5))
+def test_the_loops_best_path_equals_exhaustive_search(order, seed):
+    rng, words = np.random.default_rng(seed), list(LEXICON)
+    scores = 2 * rng.normal(size=(FRAMES, 6)).astype("f")
+    weights = (
+        rng.normal(size=(4, 4)) if order == "bigram" else np.add.outer(*rng.normal(size=(2, 4)))
+    )
+    totals = {
+        tuple(words[i] for i in sentence): exhaustive([words[i] for i in sentence], scores)
+        + weights[(3, *sentence), (*sentence, 3)].sum()
+        for count in range(4)
+        for sentence in itertools.product(range(3), repeat=count)
+    }
+    network = networks.loop_network(INVENTORY, words, weights)
+    assert network.graph.junctions[-1].weight.shape == (4, 3 if order == "bigram" else 1)
+    path = best(network, scores)
+    assert path.score == pytest.approx(max(totals.values()), abs=1e-4)
+    found = tuple(span.label for span in word_spans(Trial(0, 0, FRAMES, network), path))
+    assert found == max(totals, key=totals.get)
+
+
+@pytest.mark.parametrize("words", [["y", "x"], ["z"], []])
+def test_a_transcript_equals_exhaustive_search_padded_or_not(words):
+    scores = np.random.default_rng(0).normal(size=(FRAMES, 6)).astype("f")
+    network = networks.transcript_network(INVENTORY, words)
+    expected = exhaustive(words, scores)
+    assert best(network, scores).score == pytest.approx(expected, abs=1e-4)
+    assert best(padding.pad(network, (16, 8, 5, 4)), scores).score == pytest.approx(
+        expected, abs=1e-4
+    )
+
+
+def test_a_choice_scores_every_word():
+    scores = np.random.default_rng(0).normal(size=(FRAMES, 6)).astype("f")
+    network = networks.choice_network(INVENTORY, list(LEXICON))
+    ending = best(network, scores).ending
+    for slot, word in enumerate(LEXICON):
+        assert ending[network.roles.slot == slot].max() == pytest.approx(
+            exhaustive([word], scores), abs=1e-4
+        )

@@ -1,0 +1,63 @@
+import numpy as np
+import pytest
+from scipy.special import logsumexp
+from scipy.stats import norm
+
+import segjax
+from segjax.cli.main import main
+from segjax.data.hmmdefs import read_hmmdefs
+from segjax.graphs.networks import transcript_network
+from segjax.tasks import htk
+from segjax.tasks.listening import Listening, listen, path_scores, whole_utterances
+from tests import toy
+
+
+def test_a_model_survives_export_and_import(tmp_path):
+    segjax.save_model(toy.model(), tmp_path / "ours")
+    assert main(["export_htk", *toy.flags(model_dir=tmp_path / "ours", out=tmp_path / "htk")]) == 0
+    files = {"hmmdefs": tmp_path / "htk" / "hmmdefs", "lexicon": tmp_path / "htk" / "dict"}
+    assert main(["import_htk", *toy.flags(out=tmp_path / "back", **files)]) == 0
+    before, after = (
+        segjax.decode(segjax.load_model(tmp_path / name), toy.unseen(), lm_weight=0.0)
+        for name in ("ours", "back")
+    )
+    for ours, theirs in zip(before.hypotheses.values(), after.hypotheses.values(), strict=True):
+        assert (theirs.words, theirs.score) == (ours.words, pytest.approx(ours.score, abs=0.01))
+
+
+def test_what_hmmdefs_cannot_hold_is_named():
+    with pytest.raises(
+        segjax.InputError, match="cannot hold the segmental family or durations=gamma"
+    ):
+        htk.to_htk(toy.model("segmental"), "sil")
+
+
+def test_a_real_htk_model_scores_as_its_own_numbers_say(real_data, caplog):
+    folder = real_data / "formats"
+    definitions = read_hmmdefs(folder / "htk-model" / "macros", folder / "htk-model" / "hmmdefs")
+    model = htk.from_htk(definitions, "sil", {"pause": (("sil",),)}, 10.0)
+    assert "sp is a tee model" in caplog.text
+    frames = (
+        segjax.load_corpus(folder / "htk-features" / "test.wav.fea_htk.1")
+        .utterances[0]
+        .features()[:20]
+    )
+    states, transitions = definitions.models["sil"]
+    emitted = np.transpose(
+        [
+            logsumexp(
+                norm.logpdf(frames[:, None], s.means, np.sqrt(s.variances)).sum(-1), 1, s.weights
+            )
+            for s in (definitions.states[index] for index in states)
+        ]
+    )
+    with np.errstate(divide="ignore"):
+        log_a = np.log(transitions)
+    best = log_a[0, 1:-1] + emitted[0]
+    for row in emitted[1:]:
+        best = (best[:, None] + log_a[1:-1, 1:-1]).max(0) + row
+    speech = listen(model, segjax.corpus_from_arrays([frames]).utterances, Listening())
+    trials = whole_utterances(speech, transcript_network(model.inventory, []))
+    assert path_scores(model, speech, trials)[0] == pytest.approx(
+        (best + log_a[1:-1, -1]).max(), rel=1e-5
+    )

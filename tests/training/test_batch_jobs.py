@@ -1,0 +1,104 @@
+"""Real processes: killed, resumed, on many devices and on two hosts."""
+
+import errno
+import os
+import socket
+import subprocess
+import sys
+
+import pytest
+
+import segjax
+from segjax.cli.main import main
+from tests import toy
+
+# Dies by SIGKILL just before, or just after, its n-th rename or removal of one of its outputs.
+DYING = """
+import os, pathlib, signal, sys
+from segjax.cli.main import main
+moments = iter(range(int(sys.argv[1]), -1, -1))
+def mortal(original):
+    def call(path, *args, **kwargs):
+        ours = path.name.startswith(("model", "new"))
+        if ours and not next(moments): os.kill(os.getpid(), signal.SIGKILL)
+        return original(path, *args, **kwargs)
+    return call
+for name in ("replace", "rename", "unlink"):
+    setattr(pathlib.Path, name, mortal(getattr(pathlib.Path, name)))
+sys.exit(main(sys.argv[2:]))
+"""
+
+
+@pytest.fixture
+def command(tmp_path):
+    manifest = toy.write(toy.corpus(), tmp_path / "corpus")
+    lexicon, out = manifest.with_name("lexicon.txt"), tmp_path / "model"
+    return ["train", *toy.flags(corpus=manifest, lexicon=lexicon, out=out, **toy.QUICK)]
+
+
+def die_at(moment, command):
+    return subprocess.run(
+        [sys.executable, "-c", DYING, str(moment), *command], capture_output=True
+    ).returncode
+
+
+# 11 steps rename and tidy a checkpoint each; then the model is renamed, and the checkpoint removed.
+@pytest.mark.parametrize("moment", [0, 15, 22, 23])
+def test_a_killed_run_ends_with_the_same_model(command, tmp_path, moment):
+    assert die_at(moment, command) == -9
+    assert main(command) == 0
+    toy.assert_same_parameters(segjax.load_model(tmp_path / "model"), toy.model())
+    assert not (tmp_path / "model.checkpoint").exists()
+
+
+def test_resuming_with_other_flags_or_data_is_refused(command, tmp_path, capsys):
+    assert die_at(6, command) == -9
+    assert main([*command, "--iterations=9"]) == 1
+    assert "iterations was 3 and is now 9" in capsys.readouterr().err
+    (tmp_path / "corpus" / "3.npy").write_bytes((tmp_path / "corpus" / "0.npy").read_bytes())
+    assert main(command) == 1
+    assert "have changed" in capsys.readouterr().err
+
+
+def test_a_full_disk_leaves_the_last_checkpoint_whole(command, tmp_path, capsys, monkeypatch):
+    room = iter(range(4, -1, -1))
+
+    def fsync(descriptor):
+        if not next(room):
+            os.ftruncate(descriptor, 10)
+            raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
+
+    with monkeypatch.context() as patch:
+        patch.setattr(os, "fsync", fsync)
+        assert main(command) == 1
+    assert "No space left" in capsys.readouterr().err
+    assert main(command) == 0
+    assert "after step 4" in capsys.readouterr().err
+    toy.assert_same_parameters(segjax.load_model(tmp_path / "model"), toy.model())
+
+
+def start(command, devices):
+    environment = {**os.environ, "JAX_NUM_CPU_DEVICES": str(devices), "GLOO_SOCKET_IFNAME": "lo"}
+    return subprocess.Popen([sys.executable, "-m", "segjax", *command], env=environment)
+
+
+def test_eight_devices_give_the_one_device_model(command, tmp_path):
+    assert start(command, 8).wait(600) == 0
+    toy.assert_same_parameters(segjax.load_model(tmp_path / "model"), toy.model(), 2e-3)
+
+
+@pytest.mark.parametrize(
+    "options", [{"model": "segmental"}, {"objective": "mmi", "mmi_epochs": 1}], ids=str
+)
+def test_two_hosts_give_the_one_device_model(command, tmp_path, options):
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        cluster = toy.flags(coordinator=f"127.0.0.1:{probe.getsockname()[1]}", num_processes=2)
+    hosts = [start([*command, *cluster, *toy.flags(process_id=i, **options)], 1) for i in (0, 1)]
+    try:
+        assert [host.wait(300) for host in hosts] == [0, 0]
+    finally:
+        for host in hosts:
+            host.kill()
+    alone = segjax.train(toy.corpus(), **toy.QUICK, **options)
+    toy.assert_same_parameters(segjax.load_model(tmp_path / "model"), alone, 5e-3)

@@ -1,0 +1,141 @@
+import itertools
+
+import jax
+import numpy as np
+import pytest
+from hmmlearn import hmm
+from scipy.stats import norm
+
+import segjax
+from segjax.graphs.builder import Builder
+from segjax.graphs.inventory import make_inventory
+from segjax.models import FAMILIES, timing
+from segjax.models.family import ModelOptions, Observation
+from segjax.models.gmm import Gaussians
+from segjax.training import acoustic, batches, em
+from segjax.training.batches import Batches, Trial, Workload
+from segjax.training.speech import read_speech
+from segjax.training.targets import transcript_trials
+from tests import toy
+
+
+def test_one_step_equals_hmmlearns():
+    rng = np.random.default_rng(0)
+    arrays = [np.cumsum(rng.normal(size=(n, 2)), 0).astype("f") for n in (9, 14, 20, 31)]
+    mean, stay = rng.normal(size=(3, 2, 2)), np.array([0.6, 0.7, 1.0])
+    peer = hmm.GMMHMM(3, 2, covariance_type="diag", n_iter=1, init_params="", params="tmcw")
+    peer.startprob_, peer.transmat_ = np.eye(3)[0], np.diag(stay) + np.diag(1 - stay[:2], 1)
+    peer.weights_, peer.means_, peer.covars_ = (
+        np.full((3, 2), 0.5),
+        mean.copy(),
+        np.full(mean.shape, 4.0),
+    )
+    data = (np.concatenate(arrays).astype(float), [len(a) for a in arrays])
+    before = peer.score(*data)
+    peer.fit(*data)
+
+    # hmmlearn lets a path end anywhere, for free.
+    leave = np.append(np.log(1 - stay[:2]), 0)
+    builder = Builder(make_inventory({"w": 3}, {"w": (("w",),)}))
+    network = builder.finish(builder.word("w", 0).entries, enumerate(-leave), ["w"], 1)
+    timed = timing.Timing(np.log(stay), leave, None, np.ones(3, bool))
+    start = Gaussians(np.full((3, 2), 0.5), mean, np.full(mean.shape, 4.0))
+    parameters = jax.device_put(acoustic.Parameters(np.zeros(2), np.ones(2), (start,), timed))
+    speech = read_speech(
+        segjax.corpus_from_arrays(arrays).utterances, toy.model().front_end, [], "given", None
+    )
+    trials = [Trial(i, 0, len(a), network) for i, a in enumerate(arrays)]
+    spec = acoustic.Spec(FAMILIES["gmm"], ModelOptions(variance_floor=1e-6))
+    new, likelihood, _ = em.iterate(
+        spec, "baum_welch", parameters, Batches(speech, trials, Workload(2))
+    )
+
+    assert likelihood * len(data[0]) == pytest.approx(before, rel=1e-5)
+    np.testing.assert_allclose(new.emission[0].weight, peer.weights_, atol=1e-4)
+    np.testing.assert_allclose(new.emission[0].mean, peer.means_, atol=1e-3)
+    # hmmlearn's mixtures take the variance about the old mean.
+    about_old = new.emission[0].variance + (new.emission[0].mean - mean) ** 2
+    np.testing.assert_allclose(about_old, peer.covars_, rtol=1e-3)
+    # It has no exit, so an utterance's last frame is not a chance to stay that was passed up.
+    ends = sum(peer_posterior(stay, mean, array)[-1] for array in arrays)
+    frames = sum(peer_posterior(stay, mean, array).sum(0) for array in arrays)
+    ours = np.exp(new.timing.loop) * frames / (frames - ends)
+    np.testing.assert_allclose(ours[:2], np.diag(peer.transmat_)[:2], atol=1e-4)
+
+
+def peer_posterior(stay, mean, frames):
+    peer = hmm.GMMHMM(3, 2, covariance_type="diag")
+    peer.startprob_, peer.transmat_ = np.eye(3)[0], np.diag(stay) + np.diag(1 - stay[:2], 1)
+    peer.weights_, peer.means_, peer.covars_ = np.full((3, 2), 0.5), mean, np.full(mean.shape, 4.0)
+    return peer.predict_proba(frames)
+
+
+@pytest.mark.parametrize(
+    ("family", "options"),
+    [
+        ("gmm", {}),
+        ("gmm", {"estimator": "viterbi"}),
+        ("gmm", {"durations": "gamma"}),
+        ("gmm", {"streams": 3}),
+        ("segmental", {}),
+        ("variable", {"variance_degree": 1, "tie": "unit"}),
+        ("indicator", {}),
+        ("indicator", {"indicator_start": "relabel", "indicator_values": 3, "measures": "0:2,snr"}),
+    ],
+    ids=str,
+)
+def test_the_likelihood_never_falls_at_a_fixed_size(family, options):
+    record = toy.model(family, **options).history["log_likelihood"]
+    stages = [[v for _, v in run] for _, run in itertools.groupby(record, lambda entry: entry[0])]
+    if "estimator" in options:
+        stages = stages[1:]  # the first changes from sums over paths to the best path
+    for values in stages:
+        assert np.diff(values).min(initial=0) > -1e-5
+    assert stages[-1][-1] > stages[-1][0]
+
+
+def test_degree_zero_is_the_conventional_model():
+    plain, constant = toy.model(), toy.model("variable", degree=0)
+    expected, found = plain.parameters.emission[0], constant.parameters.emission[0]
+    np.testing.assert_allclose(found.mean[..., 0], expected.mean, atol=2e-3)
+    np.testing.assert_allclose(np.exp(found.log_variance[..., 0]), expected.variance, atol=2e-3)
+
+
+def test_statistics_do_not_depend_on_order_or_batch_size(monkeypatch):
+    model = toy.model()
+    speech = read_speech(toy.unseen().utterances, model.front_end, [], "given", None)
+    trials = list(transcript_trials(speech, model.inventory))
+
+    def step(order):
+        return em.iterate(
+            model.spec, "baum_welch", model.parameters, Batches(speech, order, Workload(2))
+        )
+
+    together = step(trials)
+    monkeypatch.setitem(batches._BATCH_CELLS, "cpu", 1)
+    for ours, theirs in zip(*map(jax.tree.leaves, (together, step(trials[::-1]))), strict=True):
+        np.testing.assert_allclose(ours, theirs, rtol=1e-4, atol=1e-5)
+
+
+def test_the_density_of_offset_narrow_features_agrees_with_float64():
+    rng = np.random.default_rng(0)
+    arrays = [rng.normal(100, 0.1, (30, 3)).astype("f") for _ in range(4)]
+    options = {**toy.QUICK, "states": 1, "silence_states": 0, "mixtures": 1}
+    model = segjax.train(segjax.corpus_from_arrays(arrays, ["w"] * 4), **options)
+    frames = np.concatenate(arrays).astype(float)
+    expected = norm.logpdf(frames, frames.mean(0), frames.std(0)).sum(1)
+    found, _ = acoustic.emission_scores(model.spec, model.parameters, Observation(frames, None))
+    np.testing.assert_allclose(found[:, 0], expected, atol=1e-3)
+
+
+@pytest.mark.parametrize("family", ["gmm", "segmental"])
+def test_long_recordings_are_scored_in_blocks_to_the_same_values(family, monkeypatch):
+    model, frames = toy.model(family), toy.unseen().utterances[2].features
+    arguments = (model.spec, model.parameters, Observation(frames, None))
+    whole = acoustic.scores_in_blocks(*arguments)
+    monkeypatch.setattr(acoustic, "_BLOCK_FRAMES", 16)
+    assert len(frames) > 32
+    real = slice(model.options.max_duration, None)  # earlier segments would start before frame 0
+    np.testing.assert_allclose(
+        acoustic.scores_in_blocks(*arguments)[real], whole[real], rtol=1e-4, atol=1e-3
+    )

@@ -1,0 +1,48 @@
+import jax
+import numpy as np
+import pytest
+
+import segjax
+from segjax.graphs import padding
+from segjax.training import mmi
+from segjax.training.speech import read_speech
+from tests import toy
+
+
+@pytest.mark.parametrize("family", ["gmm", "segmental", "variable", "indicator"])
+def test_the_gradient_equals_finite_differences(family):
+    model = toy.model(family)
+    utterances = toy.corpus(4, seed=2, noise=2.0).utterances
+    speech = read_speech(utterances, model.front_end, list(model.condition_ranges), "given", None)
+    rivals = mmi.denominator(model)
+    batch = mmi._batches(model, speech, rivals, 1)._batch(0)
+    rng, emission = np.random.default_rng(0), model.parameters.emission
+    direction = jax.tree.map(lambda x: rng.normal(size=x.shape).astype("f"), emission)
+
+    def at(distance):
+        step = jax.tree.map(lambda x: np.float32(distance) * x, direction)
+        return mmi.gradient_step(
+            model.spec, model.parameters, step, 0.1, padding.unpadded(rivals), batch
+        )
+
+    slope = sum(map(np.vdot, *map(jax.tree.leaves, (at(0)[1], direction))))
+    assert abs(slope) > 0.1
+    assert (at(0.005)[0] - at(-0.005)[0]) / 0.01 == pytest.approx(slope, rel=0.03)
+
+
+def test_mmi_raises_the_held_out_objective_and_resumes_to_the_same_model(tmp_path, monkeypatch):
+    corpus = toy.corpus(80, max_words=1, noise=2.0)
+    options = {**toy.QUICK, "objective": "mmi", "mmi_epochs": 3, "mixtures": 1}
+    whole = segjax.train(corpus, **options)
+    assert max(whole.history["mmi"]) > whole.history["mmi"][0]
+
+    def stop_in_epoch_2(message, *values):
+        if message.startswith("MMI epoch") and values[0] == 2:
+            raise KeyboardInterrupt
+
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr(mmi.logger, "info", stop_in_epoch_2)
+        segjax.train(corpus, checkpoint=tmp_path / "state", **options)
+    toy.assert_same_parameters(
+        segjax.train(corpus, checkpoint=tmp_path / "state", **options), whole
+    )
