@@ -102,7 +102,7 @@ _DEFAULTS = {
     "durations": "none",
     "estimator": "lbg",
     "iterations": 2,
-    "lm_weight": 0.3,
+    "lm_weight": 0.2,
     "word_penalty": 0.0,
 }
 

@@ -30,9 +30,9 @@ _MOST_PRONUNCIATIONS = 32  # of a keyword that is a phrase
 @dataclass(frozen=True)
 class Spotting(Listening):
     threshold: float = option(0.0, "The lowest score of a hit that is reported.")
-    filler_penalty: float = option(3.0, "What each filler costs, in language weights.", minimum=0)
+    filler_penalty: float = option(1.0, "What each filler costs, in language weights.", minimum=0)
     keyword_bonus: float = option(
-        6.0,
+        3.0,
         "What a keyword gains in the search, in language weights. More gives more putative hits.",
     )
 
@@ -75,8 +75,7 @@ def putative_hits(
     hits, features = [], speech.features
     for (index, span), ratio in zip(found, as_keyword - as_filler, strict=True):
         times = seconds(span, features.lengths[index], features.durations[index], model.front_end)
-        score = float(ratio) / (span.stop - span.first)
-        hit = Hit(speech.utterances[index].id, span.label, *times, score)
+        hit = Hit(speech.utterances[index].id, span.label, *times, float(ratio))
         hits.append(Putative(hit, features[index][span.first : span.stop].copy()))
     return hits
 

@@ -94,7 +94,7 @@ def train_second_stage(
 
 
 def _ratios(stage: SecondStage, found: Sequence[Putative]) -> np.ndarray:
-    """The log-likelihood ratio per frame; 0 for a keyword that has no second stage."""
+    """The log-likelihood ratio; 0 for a keyword that has no second stage."""
     model = stage.model
     speech = listen(model, corpus_from_arrays([p.frames for p in found]).utterances, Listening())
     networks = {
@@ -106,9 +106,9 @@ def _ratios(stage: SecondStage, found: Sequence[Putative]) -> np.ndarray:
         for index in chosen
         for name in stage.rivals[found[index].hit.keyword]
     ]
-    per_frame = path_scores(model, speech, trials) / [trial.length for trial in trials]
+    scores = path_scores(model, speech, trials)
     ratios = np.zeros(len(found))
-    ratios[chosen] = per_frame[::2] - per_frame[1::2]
+    ratios[chosen] = scores[::2] - scores[1::2]
     return ratios
 
 

@@ -1,0 +1,90 @@
+"""The manual's examples run, its links lead somewhere, and its flags exist."""
+
+import re
+from pathlib import Path
+
+import pytest
+
+import segjax
+from segjax.cli.main import COMMANDS, main
+from segjax.models import FAMILIES
+from tests import toy
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
+
+
+def run_examples(page):
+    for code in re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL):
+        exec(compile(code, page, "exec"), {"__name__": "example"})
+
+
+@pytest.fixture(autouse=True)
+def _keep_the_families(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    yield
+    FAMILIES.pop("laplace", None)
+
+
+@pytest.mark.parametrize(
+    "page", [p for p in PAGES if "```python" in p.read_text()], ids=lambda p: p.name
+)
+def test_the_examples_run(page):
+    run_examples(page)
+
+
+def test_the_sixth_model_works_in_every_command(tmp_path):
+    run_examples(ROOT / "docs" / "architecture.md")
+    corpus = toy.write(toy.corpus(), tmp_path / "corpus")
+    training = toy.flags(corpus=corpus, lexicon=corpus.with_name("lexicon.txt"), **toy.QUICK)
+    assert main(["train", "--model=laplace", "--out=model", *training]) == 0
+    for command, *more in (
+        ("decode", "--lattices"),
+        ("rescore", "--lattice_dir=decode"),
+        ("align", "--components"),
+        ("spot", "--keywords=ab"),
+    ):
+        assert (
+            main([command, "--model_dir=model", f"--corpus={corpus}", f"--out={command}", *more])
+            == 0
+        )
+    assert (
+        main(
+            [
+                "run",
+                "--experiment=compare",
+                "--families=laplace",
+                "--folds=2",
+                "--out=run",
+                *training,
+            ]
+        )
+        == 0
+    )
+    assert segjax.decode(segjax.load_model("model"), toy.unseen()).metrics["word_error"] < 0.1
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda p: p.name)
+def test_links_lead_somewhere(page):
+    for target, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text()):
+        path = page.parent / target if target else page
+        assert path.exists(), target
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", path.read_text(), re.MULTILINE)
+            assert anchor in [re.sub(r"[^\w -]", "", h).lower().replace(" ", "-") for h in headings]
+
+
+def test_every_flag_in_the_manual_exists(capsys):
+    for command in COMMANDS:
+        with pytest.raises(SystemExit):
+            main([command, "--help"])
+    known = set(re.findall(r"--\w+", capsys.readouterr().out))
+    others = {
+        "--help",
+        "--depth",
+        "--only",
+        "--sphinx_dir",
+        "--cores",
+    }  # of git, and of the benchmarks
+    used = {flag for page in PAGES for flag in re.findall(r"--[a-z]\w+", page.read_text())}
+    assert used - known - others == set()
