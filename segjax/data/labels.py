@@ -6,12 +6,13 @@ from pathlib import Path
 from typing import NamedTuple
 
 from segjax.data.corpus import Span
+from segjax.data.htk_strings import unescape
 from segjax.data.text import parse_number, read_lines
 from segjax.errors import InputError
 
 _TICKS_PER_SECOND = 10_000_000
 _TIMED = re.compile(r"(-?\d\S*)\s+(-?\d\S*)\s+(\"[^\"]*\"(?!\S)|\S+)(?:\s.*)?")
-_ESCAPE = re.compile(rb"\\([0-3][0-7]{2}|['\"\\])")
+_ESCAPE_OR_LETTER = re.compile(r"""(\\(?:[0-3][0-7]{2}|['"\\]))|['"\\]""")
 
 
 class Labels(NamedTuple):
@@ -57,13 +58,13 @@ def read_mlf(path: str | Path, encoding: str | None = None) -> dict[str, Labels]
 
 
 def htk_string(field: str) -> str:
-    """Undo HTK's quoting: enclosing double quotes, escaped quotes, and UTF-8 bytes in octal."""
+    r"""`unescape` for files that HTK may not have written, where `'n'` and `a\b` are as spelled."""
     if len(field) > 2 and field[0] == field[-1] == '"':
         field = field[1:-1]
-    plain = _ESCAPE.sub(lambda m: bytes([int(m[1], 8)]) if m[1].isdigit() else m[1], field.encode())
+    strict = _ESCAPE_OR_LETTER.sub(lambda match: match[1] or "\\" + match[0], field)
     try:
-        return plain.decode()
-    except UnicodeDecodeError:  # bytes of an unknown code page stay as written
+        return unescape(strict, origin="")
+    except InputError:  # bytes of an unknown code page stay as written
         return field
 
 
