@@ -7,7 +7,7 @@ from scipy import signal
 
 from segjax.data.audio import load_samples
 from segjax.data.corpus import Corpus, Samples, Span, Utterance
-from segjax.data.effects import add_noise, change_speed, telephone
+from segjax.data.effects import Degrading, add_noise, change_speed, degrade, telephone
 from segjax.errors import InputError
 
 
@@ -114,3 +114,26 @@ def test_speed_scales_length_pitch_and_marks():
     assert (len(values), peak_hertz(values)) == (6400, 500)
     assert (fast.id, fast.speaker) == ("sp1.25-u", "sp1.25-s")
     assert fast.word_marks == fast.phone_marks == (Span("a", 0.4, 0.8),)
+
+
+def test_degrade_adds_noise_after_the_channel_at_the_snr_given():
+    clean = corpus_of(tone(500))
+    assert degrade(clean, Degrading()) is clean
+    (line,) = heard(telephone(clean, seed=3))
+    flags = Degrading(noise=("white",), noise_snr=("7",), telephone=True, effect_seed=3)
+    (noisy,) = heard(degrade(clean, flags))
+    assert 10 * np.log10(np.var(line) / np.var(noisy - line)) == pytest.approx(7, abs=0.1)
+
+
+@pytest.mark.parametrize(
+    ("flags", "cause"),
+    [
+        ({"noise_snr": ("loud",)}, "noise_snr takes"),
+        ({"noise_snr": ("20", "5")}, "low and high"),
+        ({"noise_stretch": ("0.5",)}, "noise_stretch two"),
+        ({"noise_stretch": ("1", "0.5")}, "must rise"),
+    ],
+)
+def test_degrade_refuses_bad_flags(flags, cause):
+    with pytest.raises(InputError, match=cause):
+        degrade(corpus_of(tone(500)), Degrading(noise=("white",), **flags))
