@@ -5,7 +5,7 @@ import json
 import os
 import shutil
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -55,10 +55,13 @@ def refuse_occupied(folder: Path, overwrite: bool) -> None:
 
 
 @contextmanager
-def new_folder(folder: Path, overwrite: bool = False) -> Iterator[Path]:
+def new_folder(
+    folder: Path, overwrite: bool = False, outdated: Sequence[str] = ()
+) -> Iterator[Path]:
     """Yield a temporary folder that becomes `folder` if the block ends well.
 
-    With `overwrite`, entries of the same name are replaced and all others are left alone.
+    With `overwrite`, entries of the same name are replaced, files that match the `outdated`
+    patterns are removed, and all others are left alone.
     """
     refuse_occupied(folder, overwrite)
     folder = folder.resolve()
@@ -72,6 +75,8 @@ def new_folder(folder: Path, overwrite: bool = False) -> Iterator[Path]:
         if not folder.exists():
             staged.rename(folder)
             return
+        for path in [path for pattern in outdated for path in folder.glob(pattern)]:
+            path.unlink()
         for entry in sorted(staged.iterdir()):
             if entry.is_dir():
                 shutil.copytree(entry, folder / entry.name, dirs_exist_ok=True)

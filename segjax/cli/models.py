@@ -23,7 +23,7 @@ from segjax.graphs.inventory import SILENCE
 from segjax.options import option, select
 from segjax.tasks import htk
 from segjax.tasks import train as training
-from segjax.training import checkpoints, recipe, store
+from segjax.training import checkpoints, devices, recipe, store
 from segjax.training.settings import Training, read_settings
 
 
@@ -44,35 +44,51 @@ def train(arguments: Sequence[str]) -> None:
     place = given.get("checkpoint") or f"{out.resolve()}.checkpoint"
     checkpoint = None if place == "none" else Path(place)
     corpus = read_corpus(given, "train")
+    overwrite, first_host = given.get("overwrite", False), jax.process_index() == 0
 
-    # While its checkpoint exists a run is unfinished, and what it began to save is its own.
-    overwrite = given.get("overwrite", False)
-    resuming = checkpoint is not None and checkpoint.exists()
-    if not overwrite and (out / store.DESCRIPTION).exists() and (out / store.ARRAYS).exists():
-        _refuse_another_model(out, corpus, options)
+    history = devices.from_first_host(lambda: None if overwrite else _finished(out, checkpoint))
+    if history is not None:
+        _refuse_another_model(out, history, corpus, options)
         print(f"{out}: is already trained, with these flags and this data")
-    else:
-        ours = (
-            resuming
-            and out.is_dir()
-            and not any(
-                p.name[0] != "." and p.name not in (store.DESCRIPTION, store.ARRAYS)
-                for p in out.iterdir()
-            )
-        )
-        refuse_occupied(out, overwrite or ours)
+        return
+    try:
         model = training.train(corpus, checkpoint=checkpoint, **options)
-        if jax.process_index() == 0:
-            store.save_model(model, out, overwrite=overwrite or ours)
-            print(f"{out}: {model!r}")
+    except checkpoints.AnotherRun:
+        if not overwrite:
+            raise
+        _remove(checkpoint)
+        model = training.train(corpus, checkpoint=checkpoint, **options)
+    if first_host:
+        store.save_model(model, out, overwrite=True)
+        print(f"{out}: {model!r}")
+    _remove(checkpoint)
+
+
+def _remove(checkpoint: Path | None) -> None:
     if checkpoint is not None and jax.process_index() == 0:
         for path in (training.pilot_checkpoint(checkpoint), checkpoint):
             path.unlink(missing_ok=True)
 
 
-def _refuse_another_model(out: Path, corpus: Corpus, options: Mapping[str, Any]) -> None:
+def _finished(out: Path, checkpoint: Path | None) -> Mapping[str, Any] | None:
+    """The history of the model in `out`, or None if `out` may be written. Refuses anything else."""
+    files = [out / store.DESCRIPTION, out / store.ARRAYS]
+    history = store.load_model(out).history if all(map(Path.exists, files)) else None
+    if checkpoint is not None and checkpoint.exists() and any(map(Path.exists, files)):
+        # A run that was killed while saving, or just after, may write its own files again.
+        own = checkpoints.read(checkpoint.read_bytes(), checkpoint)[1].model.history
+        if history is None or history == own:
+            return None
+    if history is None:
+        refuse_occupied(out, overwrite=False)
+    return history
+
+
+def _refuse_another_model(
+    out: Path, history: Mapping[str, Any], corpus: Corpus, options: Mapping[str, Any]
+) -> None:
     """A batch job may be restarted after it has finished. That is no error; any other model is."""
-    settings, history = read_settings(options), store.load_model(out).history
+    settings = read_settings(options)
     changes = checkpoints.differences(history, {"settings": settings.flat()})
     if not changes:
         data = recipe.prepare_targets(corpus, settings)[0].fingerprint

@@ -52,7 +52,9 @@ def _task(
     given = parse(command, arguments, groups, ("model_dir", "corpus", "out", *required))
     set_up(given)
     model, corpus = load_model(given["model_dir"]), read_corpus(given, "test", own_language=False)
-    with new_folder(Path(given["out"]), given.get("overwrite", False)) as folder:
+    with new_folder(
+        Path(given["out"]), given.get("overwrite", False), outputs.OPTIONAL_FILES[command]
+    ) as folder:
         yield Task(model, corpus, only(given, kind, switches), given, folder)
 
 

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 
+from segjax.errors import InputError
 from segjax.experiments.report import Report, error_plot, error_table
 from segjax.experiments.sizes import matching
 from segjax.experiments.study import Study, compared, has_phone_marks
@@ -12,6 +13,10 @@ from segjax.options import option
 @dataclass(frozen=True)
 class Options:
     families: tuple[str, ...] = option((), "The families to compare. Default: all that apply.")
+
+    def __post_init__(self) -> None:
+        if unknown := sorted(set(self.families) - set(FAMILIES)):
+            raise InputError(f"families={unknown[0]}: choose from {', '.join(FAMILIES)}")
 
 
 def run(study: Study, options: Options) -> Report:

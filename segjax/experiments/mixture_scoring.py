@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import jax
 import jax.numpy as jnp
 
+from segjax.errors import InputError
 from segjax.experiments.report import Report, error_table, line_plot, table
 from segjax.experiments.study import Study, System, compared, has_phone_marks
 from segjax.models.family import Observation
@@ -44,6 +45,10 @@ def run(study: Study, options: Options) -> Report:
         segmentation="partition",
     )
     grammar = "segments" if has_phone_marks(study) else "word"
+    if grammar == "word" and any(len(u.words or ()) != 1 for u in study.folds[0].test.utterances):
+        raise InputError(
+            "mixture_scoring: ranks candidates, so it needs single words or phone marks"
+        )
 
     @functools.cache
     def trained(family: str, estimator: str) -> System:

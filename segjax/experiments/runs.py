@@ -24,7 +24,7 @@ from segjax.experiments.study import Fold, Study, with_utterances
 from segjax.files import write_json
 from segjax.options import names, option, select
 
-ABSOLUTE_TOLERANCE, RELATIVE_TOLERANCE = 0.005, 0.002
+ABSOLUTE_TOLERANCE, RELATIVE_TOLERANCE = 0.002, 0.002
 FILE_FLAGS = ("lexicon", "ngram", "seen_noise", "unseen_noise")
 _DEFAULT_FOLDS = 4
 
@@ -49,6 +49,7 @@ class Places:
     """Where the data is. This is not recorded, so a result can be checked on another machine."""
 
     corpus: str = option("", "A corpus folder, or a CSV or TSV manifest.")
+    allow_pipes: bool = option(False, "Run the shell commands in a Kaldi wav.scp or feats.scp.")
     data_dirs: tuple[str, ...] = option((), "Folders to look in for noises, lexicons and n-grams.")
 
 
@@ -59,6 +60,7 @@ def prepare(flags: Mapping[str, Any], places: Places) -> tuple[Study, Any, str]:
         select(Running, flags),
         {k: v for k, v in flags.items() if k in names(Reading)},
     )
+    reading["allow_pipes"] = places.allow_pipes  # never on the word of a stored result
     own = DRIVERS[running.experiment].Options
     foreign = set().union(*(names(driver.Options) for driver in DRIVERS.values())) - names(own)
     if stray := sorted((foreign | {"model"}) & set(flags)):
@@ -125,7 +127,9 @@ def run(flags: Mapping[str, Any], places: Places, folder: Path) -> Report:
     study, options, fingerprint = prepare(flags, places)
     report = DRIVERS[flags["experiment"]].run(study, options)
     recorded = {
-        k: Path(v).name if k in FILE_FLAGS else v for k, v in flags.items() if k != "feature_cache"
+        k: Path(v).name if k in FILE_FLAGS else v
+        for k, v in flags.items()
+        if k not in ("feature_cache", "allow_pipes")
     }
     versions = {
         name: importlib.metadata.version(name) for name in ("jax", "jaxlib", "numpy", "optax")

@@ -35,5 +35,6 @@ def floats_per_state(study: Study, options: Mapping[str, Any]) -> int:
 
 def matching(study: Study, options: Mapping[str, Any], like: Mapping[str, Any]) -> dict[str, Any]:
     """`options`, with the number of mixtures that comes nearest to the size of `like`."""
-    each = floats_per_state(study, {**options, "mixtures": 1})
-    return {**options, "mixtures": max(1, round(floats_per_state(study, like) / each))}
+    one, two = (floats_per_state(study, {**options, "mixtures": count}) for count in (1, 2))
+    more = (floats_per_state(study, like) - one) / (two - one)
+    return {**options, "mixtures": max(1, 1 + round(more))}

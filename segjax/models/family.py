@@ -95,6 +95,7 @@ class Family:
     conditions(options) → names of the conditions that it reads.
     lanes(parameters, options) → parameters for each of the copies of a unit that a path must
         choose between.
+    check(options, deltas) refuses options that do not suit features with so many orders of deltas.
     diagnose(parameters, options) → warnings about a trained model.
     defaults: values for options of training or of the model, where the usual ones do not suit it.
     """
@@ -111,5 +112,6 @@ class Family:
     conditions: Callable[[Any], tuple[str, ...]] = lambda options: ()
     lanes: Callable[..., list[Any]] = lambda parameters, options: [parameters]
     diagnose: Callable[..., list[str]] = lambda parameters, options: []
+    check: Callable[[Any, int], None] = lambda options, deltas: None
     scores_segments: bool = False
     defaults: Mapping[str, Any] = field(default_factory=dict)

@@ -78,6 +78,14 @@ def conditions(options: Options) -> tuple[str, ...]:
     return tuple(m for m in options.measures if m not in _THIRDS and not re.match(r"\d+:\d+$", m))
 
 
+def check(options: Options, deltas: int) -> None:
+    if set(options.measures) & set(_THIRDS) and (deltas != 2 or options.streams != 1):
+        raise InputError(
+            f"measures={','.join(options.measures)}: needs deltas=2 and streams=1; "
+            "otherwise name feature columns, as FIRST:STOP"
+        )
+
+
 def measure(frames: Array, given: Array, options: Options) -> Array:
     """[T, C] d, from frames [T, F] and the conditions [C] or [T, C]."""
     size, columns = frames.shape[1], []
@@ -262,6 +270,7 @@ FAMILY = Family(
     nudge=nudge,
     conditions=conditions,
     lanes=lanes,
+    check=check,
     diagnose=diagnose,
     defaults={"mixtures": 4},
 )

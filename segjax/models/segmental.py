@@ -27,7 +27,7 @@ from segjax.options import option
 @dataclass(frozen=True)
 class Options(ModelOptions):
     slope: str = option(
-        "flexible",
+        "constrained",
         "Segmental: whether a slope varies between segments, or is constrained as in the paper.",
         choices=("flexible", "constrained"),
     )

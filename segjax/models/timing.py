@@ -18,7 +18,8 @@ from segjax.models.mixtures import average, einsum, log_of
 
 _RARE_REPEAT = 1e-4
 _STAY_RANGE = (1e-3, 1 - 1e-3)
-_OUTLIERS = 0.005  # the share of aligned visits that a duration limit may leave out, on each side
+_OUTLIERS = 0.005  # the share of aligned visits that bounds may leave out, on each side
+_LONG_VISITS = 0.05
 _LIMIT_RANGE = (4, 32)
 
 
@@ -61,11 +62,13 @@ def visit_lengths(alignment: Alignment) -> tuple[np.ndarray, np.ndarray]:
     return alignment.state[firsts], lengths
 
 
-def duration_limit(alignment: Alignment, silent: np.ndarray) -> int:
-    """A limit that nearly all aligned visits to speech states keep to."""
+def duration_limit(alignment: Alignment, silent: np.ndarray, bounded: bool) -> int:
+    """A limit that most aligned visits to speech states keep to. Time grows with it, and a longer
+    visit can be several segments, so only `bounded` durations need one that nearly all keep to."""
     state, lengths = visit_lengths(alignment)
     spoken = lengths[~silent[state]] if (~silent[state]).any() else lengths
-    return int(np.clip(2 * np.ceil(np.quantile(spoken, 1 - _OUTLIERS) / 2), *_LIMIT_RANGE))
+    usual = np.quantile(spoken, 1 - (_OUTLIERS if bounded else _LONG_VISITS))
+    return int(np.clip(2 * np.ceil(usual / 2), *_LIMIT_RANGE))
 
 
 def explicit_timing(alignment: Alignment, silent: np.ndarray, options: ModelOptions) -> Timing:

@@ -12,7 +12,7 @@ import numpy as np
 from segjax.data.arpa import read_arpa
 from segjax.data.corpus import Lexicon, Utterance
 from segjax.data.lexicon import read_lexicon
-from segjax.data.ngram import NGram
+from segjax.data.ngram import NGram, estimate_bigram
 from segjax.errors import InputError
 from segjax.graphs.builder import Network
 from segjax.graphs.inventory import Inventory
@@ -43,7 +43,7 @@ class Listening:
     segment_weight: float | None = option(
         None, "The factor on segment scores; 0 turns them off. Default: the model's.", minimum=0
     )
-    lexicon: str | None = option(None, "A lexicon whose words are added to the model's.")
+    lexicon: str | None = option(None, "More words, or other pronunciations for the model's.")
     ngram: str | None = option(
         None, "An ARPA n-gram, and so a vocabulary, in place of the model's."
     )
@@ -73,7 +73,13 @@ def _with_more_words(model: Model, lexicon: Lexicon, origin: str) -> Model:
     usable = spelled_with(lexicon, units, origin)
     if model.parameters.boundaries and model.parameters.boundaries.words:
         logger.warning("%s: with another lexicon, word durations are not scored", origin)
-    return with_lexicon(model, Inventory(units, {**model.inventory.lexicon, **usable}))
+    model = with_lexicon(model, Inventory(units, {**model.inventory.lexicon, **usable}))
+    # The n-gram scores a word that it lacks as <unk>, or as its rarest word.
+    words = tuple(sorted({*model.language.vocabulary, *usable}))
+    language = dataclasses.replace(
+        model.language, vocabulary=words, ngram=model.language.ngram or estimate_bigram([], words)
+    )
+    return dataclasses.replace(model, language=language)
 
 
 def spelled_with(lexicon: Lexicon, units: Collection[str], origin: str) -> Lexicon:

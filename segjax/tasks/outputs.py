@@ -17,6 +17,15 @@ from segjax.tasks.align import Aligned
 from segjax.tasks.recognise import Recognition
 from segjax.tasks.spot import Spotted
 
+# What a command writes only sometimes. Left from an earlier run, it would pass for this one's.
+_OF_RECOGNITION = ("ref.trn", "nbest.tsv", "lattices/*.slf")
+OPTIONAL_FILES = {
+    "decode": _OF_RECOGNITION,
+    "rescore": _OF_RECOGNITION,
+    "align": ("unaligned.tsv", "components/*.tsv"),
+    "spot": (),
+}
+
 
 def write_recognition(folder: Path, result: Recognition, nbest: int) -> None:
     hypotheses = result.hypotheses

@@ -23,7 +23,7 @@ from segjax.training.batches import Trial
 from segjax.training.model import Language, Model
 from segjax.training.search import Found, search
 from segjax.training.speech import Speech, where
-from segjax.training.targets import frames_of
+from segjax.training.targets import frames_of, transcript_fault
 
 logger = logging.getLogger(__name__)
 
@@ -95,7 +95,13 @@ def recognise(model: Model, corpus: Corpus, speech: Speech, decoding: Decoding) 
         trials = whole_utterances(speech, network, network.shortest)
         _report_stretched(speech, trials)
         found = search(model, speech, trials, _ranking(max(decoding.nbest, _RANKED)))
-    if kind != "word" or decoding.lattices:
+        if decoding.lattices:
+            loops = _search_loop(model, speech, _grammar(model.language, kind, decoding), decoding)
+            found = [
+                h and h._replace(lattice=loop and loop.lattice)
+                for h, loop in zip(found, loops, strict=True)
+            ]
+    else:
         found = _search_loop(model, speech, _grammar(model.language, kind, decoding), decoding)
     hypotheses = {}
     for utterance, hypothesis in zip(speech.utterances, found, strict=True):
@@ -219,6 +225,8 @@ def _unit_references(model: Model, corpus: Corpus) -> dict[str, Words]:
             labels = [unit for word in u.words for unit in lexicon[word][0]]
         if labels:
             references[u.id] = _folded(Hypothesis(tuple(labels), 0), corpus, False).words
+        elif u.words:
+            logger.warning("%s: not scored: %s", where(u), transcript_fault(u, lexicon))
     return references
 
 

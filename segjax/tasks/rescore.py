@@ -50,12 +50,9 @@ def rescore(
         for utterance in absent:
             logger.warning("%s: has no lattice, so its hypothesis is empty", where(utterance))
     speech = listen(model, corpus.utterances, rescoring)
-    weights = {
-        name: getattr(model.language if getattr(rescoring, name) is None else rescoring, name)
-        for name in ("lm_weight", "word_penalty")
-    }
     hypotheses = {utterance.id: Hypothesis((), -np.inf) for utterance in corpus.utterances}
     for name, lattice in _with_new_acoustics(model, speech, lattices).items():
+        weights = _weights(rescoring, model, lattices[name], lattice)
         lattice = dataclasses.replace(apply_ngram(lattice, ngram) if ngram else lattice, **weights)
         if paths := best_paths(lattice, rescoring.nbest):
             hypotheses[name] = Hypothesis(*paths[0], tuple(paths), lattice)
@@ -63,6 +60,20 @@ def rescore(
             logger.warning("utterance %s: no path of its lattice fits the model", name)
     references = {u.id: u.words for u in corpus.utterances if u.words is not None}
     return scored(hypotheses, references, {u.id: u.speaker for u in corpus.utterances})
+
+
+def _weights(rescoring: Rescoring, model: Model, old: Lattice, new: Lattice) -> dict[str, Any]:
+    """Weights belong to a scale of acoustic scores. So a lattice keeps its own only if the model
+    gives the scores that it already had."""
+    before, after = (sorted(link.acoustic for link in x.links) for x in (old, new))
+    same = len(before) == len(after) and np.allclose(before, after, rtol=1e-3, atol=0.01)
+    return {
+        name: getattr(old if same else model.language, name) if chosen is None else chosen
+        for name, chosen in (
+            ("lm_weight", rescoring.lm_weight),
+            ("word_penalty", rescoring.word_penalty),
+        )
+    }
 
 
 def _with_new_acoustics(

@@ -1,5 +1,6 @@
 """Aligning a sample of the training set, for the estimates that need whole segments."""
 
+import logging
 import zlib
 from collections.abc import Sequence
 
@@ -13,6 +14,8 @@ from segjax.training.partition import non_linear_partition, uniform_partition
 from segjax.training.search import Found, Report, Searched, search
 from segjax.training.speech import Speech
 from segjax.trellis import Path
+
+logger = logging.getLogger(__name__)
 
 SAMPLE_FRAMES = 500_000  # 83 minutes: bounds the memory of initialisation
 
@@ -34,6 +37,8 @@ def align_sample(
 ) -> Alignment:
     """The same alignment on every host, whatever their number. cut: a rule that redivides it."""
     share = SAMPLE_FRAMES / devices.total(np.float64(sum(trial.length for trial in trials)))
+    if share < 1:
+        logger.info("this step aligns, and learns from, %.0f%% of the speech", 100 * share)
     keys = [stable_hash(utterance.id) for utterance in speech.utterances]
     centre, scale = np.asarray(model.parameters.centre), np.asarray(model.parameters.scale)
 

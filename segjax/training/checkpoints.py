@@ -25,6 +25,10 @@ class State(NamedTuple):
     memory: Mapping[str, np.ndarray]
 
 
+class AnotherRun(InputError):
+    """The checkpoint is whole, but of other settings or data."""
+
+
 def save(path: Path, steps_done: int, state: State) -> None:
     if jax.process_index() != 0:
         return
@@ -50,6 +54,14 @@ def resume(path: Path | None, fresh: State) -> tuple[int, State]:
     content = devices.gather({"file": np.frombuffer(content, np.uint8)})["file"].tobytes()
     if not content:
         return 0, fresh
+    steps_done, state = read(content, path)
+    if changes := differences(state.model.history, fresh.model.history):
+        raise AnotherRun(f"{path}: is of another run: {changes}; remove it, or pass --overwrite")
+    logger.info("resuming from %s, after step %d", path, steps_done)
+    return steps_done, state
+
+
+def read(content: bytes, path: Path) -> tuple[int, State]:
     try:
         arrays = safetensors.numpy.load(content)
         description = json.loads(arrays["description"].tobytes())
@@ -57,9 +69,6 @@ def resume(path: Path | None, fresh: State) -> tuple[int, State]:
         model, steps_done = store.assemble(description, arrays), description["steps_done"]
     except store.DAMAGE as error:
         raise InputError(f"{path}: cannot resume from it: {error}") from None
-    if changes := differences(model.history, fresh.model.history):
-        raise InputError(f"{path}: is of another run: {changes}; remove it to start afresh")
-    logger.info("resuming from %s, after step %d", path, steps_done)
     memory = {k.removeprefix("memory."): x for k, x in arrays.items() if k.startswith("memory.")}
     return steps_done, State(model, memory)
 

@@ -113,6 +113,25 @@ def merge(values: Mapping[str, T]) -> dict[str, T]:
     return {key: value for part in parts for key, value in json.loads(part).items()}
 
 
+def together(action: Callable[[], T]) -> T:
+    """Run `action` on each host. Bad input on any is raised on all, so that none waits for ever."""
+    if jax.process_count() == 1:
+        return action()
+    faults = {}
+    try:
+        result = action()
+    except InputError as error:
+        faults[str(jax.process_index())] = str(error)
+    if faults := merge(faults):
+        raise InputError("\n".join(faults.values()))
+    return result
+
+
+def from_first_host(action: Callable[[], T]) -> T:
+    """What `action` gives on host 0, which alone is sure to see the output folder."""
+    return merge(together(lambda: {"": action()} if jax.process_index() == 0 else {}))[""]
+
+
 def own_share(utterances: Sequence[Utterance]) -> list[Utterance]:
     """This host's utterances. A speaker stays on one host, so that normalising needs no other."""
     groups: dict[str, list[Utterance]] = {}

@@ -8,7 +8,7 @@ which frame independence makes far too sharp.
 
 import functools
 import logging
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -18,7 +18,7 @@ import optax
 from jax import Array
 
 from segjax import trellis
-from segjax.data.corpus import Corpus, Utterance
+from segjax.data.corpus import Corpus
 from segjax.errors import InputError
 from segjax.graphs import networks, padding
 from segjax.graphs.builder import Network
@@ -175,19 +175,21 @@ def _recall(state: State, fresh: Any) -> Any:
 
 
 def _read_held(model: Model, held: Corpus, training: Training) -> Speech:
-    usable: Sequence[Utterance] = [
-        u for u in held.utterances if not transcript_fault(u, model.inventory.lexicon)
-    ]
+    usable = []
+    for utterance in held.utterances:
+        fault = transcript_fault(utterance, model.inventory.lexicon)
+        if fault or not utterance.words:
+            logger.warning(
+                "%s: not used to stop MMI: %s", where(utterance), fault or "has no words"
+            )
+        else:
+            usable.append(utterance)
     if not usable:
-        raise InputError("objective=mmi: no held-out utterance has a transcript of known words")
-    if len(usable) < len(held):
-        logger.warning(
-            "%d held-out utterances have unknown words and are not used", len(held) - len(usable)
-        )
+        raise InputError("objective=mmi: there is too little speech to hold any out")
+    if len({u.speaker or u.id for u in usable}) >= jax.process_count():
+        usable = devices.own_share(usable)  # otherwise all hosts read all, which scales F evenly
     names = list(model.condition_ranges)
-    return read_speech(
-        devices.own_share(usable), model.front_end, names, model.snr_source, training.feature_cache
-    )
+    return read_speech(usable, model.front_end, names, model.snr_source, training.feature_cache)
 
 
 def _batches(model: Model, speech: Speech, rivals: Network, groups: int) -> Batches:

@@ -64,7 +64,12 @@ def prepare_targets(corpus: Corpus, settings: Settings) -> tuple[Targets, Corpus
     if settings.training.objective != "mmi":
         return prepare(corpus, settings), None
     rest, held = hold_out(corpus, _MMI_HELD_OUT, settings.training.seed)
-    return prepare(rest, settings), held
+    # A word that only the held-out speakers say would be lost to the model.
+    known = {word for utterance in rest.utterances for word in utterance.words or ()}
+    needed = tuple(u for u in held.utterances if not known.issuperset(u.words or ()))
+    rest = dataclasses.replace(rest, utterances=rest.utterances + needed)
+    others = tuple(u for u in held.utterances if u not in needed)
+    return prepare(rest, settings), dataclasses.replace(held, utterances=others)
 
 
 def fit(corpus: Corpus, settings: Settings, checkpoint: Path | None = None) -> Model:
@@ -193,7 +198,9 @@ def _explicit_timing(
     job: Job, model: Model, aligned: Alignment
 ) -> tuple[ModelOptions, timing.Timing]:
     options, silent = job.settings.model, model.inventory.silent
-    limit = options.max_duration or timing.duration_limit(aligned, silent)
+    limit = options.max_duration or timing.duration_limit(
+        aligned, silent, options.durations == "uniform"
+    )
     options = dataclasses.replace(options, max_duration=limit)
     return options, timing.explicit_timing(aligned, silent, options)
 

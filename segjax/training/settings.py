@@ -101,6 +101,11 @@ def read_settings(values: Mapping[str, Any]) -> Settings:
         select(Training, values), select(family.options, values), select(FrontEnd, values)
     )
     training, model = settings.training, settings.model
+    family.check(model, settings.front_end.deltas)
+    if training.estimator == "lbg" and family.options is not ModelOptions:
+        raise InputError(
+            f"estimator=lbg: clustering would leave a {name} model's own parameters untrained"
+        )
     if training.objective == "mmi" and family.nudge is None:
         raise InputError(f"objective=mmi: a {name} model is not a true density")
     if training.segmentation == "partition" and uses_segments(settings):

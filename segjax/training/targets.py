@@ -52,7 +52,9 @@ def prepare(corpus: Corpus, settings: Settings) -> Targets:
         snr_source = "given" if has_snr(corpus.utterances) else "blind"
     names = FAMILIES[training.model].conditions(settings.model)
     own = devices.own_share(corpus.utterances)
-    speech = read_speech(own, front_end, names, snr_source, training.feature_cache)
+    speech = devices.together(
+        lambda: read_speech(own, front_end, names, snr_source, training.feature_cache)
+    )
     streams, size = settings.model.streams, speech.features.dimension
     if size % streams:
         raise InputError(f"streams: {streams} does not divide {size} features")
@@ -121,7 +123,11 @@ def _label_fault(utterance: Utterance, corpus: Corpus, phones: bool, marked: boo
 def transcript_fault(utterance: Utterance, lexicon: Mapping[str, object] | None) -> str | None:
     if utterance.words is None:
         return "has no transcript"
-    unknown = [word for word in dict.fromkeys(utterance.words) if lexicon and word not in lexicon]
+    unknown = [
+        word
+        for word in dict.fromkeys(utterance.words)
+        if lexicon is not None and word not in lexicon
+    ]
     return f"{', '.join(unknown)} not in the lexicon" if unknown else None
 
 

@@ -107,6 +107,15 @@ def test_results_are_not_overwritten_unasked(saved, tmp_path, capsys):
     assert run("decode", out=tmp_path / "out", **saved) == 1
     assert "--overwrite" in capsys.readouterr().err
     assert (tmp_path / "out" / "hyp.trn").read_text() == "mine"
+    for name in ("nbest.tsv", "notes.txt"):
+        (tmp_path / "out" / name).touch()
+    assert run("decode", "--overwrite", out=tmp_path / "out", **saved) == 0
+    assert {p.name for p in (tmp_path / "out").iterdir()} == {
+        "hyp.trn",
+        "ref.trn",
+        "metrics.json",
+        "notes.txt",
+    }
 
 
 def test_nothing_aligned_is_a_failure_that_names_the_word(saved, tmp_path, capsys):

@@ -34,4 +34,4 @@ def test_uniform_bounds_leave_out_rare_outliers():
 
 
 def test_the_limit_follows_the_data():
-    assert timing.duration_limit(visits([3, 9] * 200 + [300]), np.array([False])) == 10
+    assert timing.duration_limit(visits([3, 9] * 200 + [300]), np.array([False]), True) == 10

@@ -55,6 +55,21 @@ def test_rescoring_with_a_trigram_can_forbid_the_best_sentence(tmp_path):
     assert second.words[:2] != first.words[:2]
 
 
+def test_a_lattice_keeps_its_weights_under_the_model_that_made_it():
+    first = segjax.decode(toy.model(), toy.unseen(), lattices=True, word_penalty=-30.0).hypotheses
+    second = segjax.rescore(toy.model(), toy.unseen(), {k: h.lattice for k, h in first.items()})
+    assert [h.words for h in second.hypotheses.values()] == [h.words for h in first.values()]
+    assert second.metrics["insertions"] > 0
+
+
+def test_a_word_that_a_lexicon_adds_is_recognised(tmp_path):
+    (tmp_path / "more").write_text("new d a\n")
+    corpus = segjax.corpus_from_arrays(
+        [toy.speak(["d", "a"], np.random.default_rng(0))[0]], ["new"]
+    )
+    assert segjax.decode(toy.model(), corpus, lexicon=tmp_path / "more").metrics["word_error"] == 0
+
+
 def test_transcripts_are_read_only_to_score():
     blind = tuple(dataclasses.replace(u, words=None) for u in toy.unseen().utterances)
     result = segjax.decode(toy.model(), dataclasses.replace(toy.unseen(), utterances=blind))
@@ -66,7 +81,7 @@ def test_one_word_is_ranked_and_short_utterances_are_still_answered(caplog):
     corpus = toy.with_more(
         toy.corpus(9, 1, 1), [np.array([toy.PHONES["c"], toy.PHONES["a"]])], ["ca"]
     )
-    result = segjax.decode(toy.model(), corpus, grammar="word")
+    result = segjax.decode(toy.model(), corpus, grammar="word", lattices=True)
     assert result.metrics["top_n"] == {"1": 1, "2": 1, "3": 1}
     assert "extra0; their frames are repeated" in caplog.text
 

@@ -58,6 +58,7 @@ def test_resuming_with_other_flags_or_data_is_refused(command, tmp_path, capsys)
     (tmp_path / "corpus" / "3.npy").write_bytes((tmp_path / "corpus" / "0.npy").read_bytes())
     assert main(command) == 1
     assert "have changed" in capsys.readouterr().err
+    assert main([*command, "--overwrite"]) == 0
 
 
 def test_a_full_disk_leaves_the_last_checkpoint_whole(command, tmp_path, capsys, monkeypatch):

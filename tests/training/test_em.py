@@ -78,6 +78,7 @@ def peer_posterior(stay, mean, frames):
         ("gmm", {"durations": "gamma"}),
         ("gmm", {"streams": 3}),
         ("segmental", {}),
+        ("segmental", {"slope": "flexible", "durations": "none"}),
         ("variable", {"variance_degree": 1, "tie": "unit"}),
         ("indicator", {}),
         ("indicator", {"indicator_start": "relabel", "indicator_values": 3, "measures": "0:2,snr"}),

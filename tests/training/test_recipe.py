@@ -143,6 +143,8 @@ def test_an_oversized_trellis_is_refused_before_it_is_allocated(monkeypatch):
         ({"degree": 2}, "degree: not an option of training a gmm"),
         ({"mixtures": 0}, "at least 1"),
         ({"model": "cdn", "objective": "mmi"}, "not a true density"),
+        ({"model": "indicator", "deltas": 1}, "needs deltas=2"),
+        ({"model": "variable", "estimator": "lbg"}, "untrained"),
         ({"streams": 2}, "does not divide 3"),
         ({"model": "variable", "variables": "wind"}, "has no wind"),
     ],
