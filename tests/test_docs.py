@@ -87,4 +87,4 @@ def test_every_flag_in_the_manual_exists(capsys):
         "--cores",
     }  # of git, and of the benchmarks
     used = {flag for page in PAGES for flag in re.findall(r"--[a-z]\w+", page.read_text())}
-    assert used - known - others == set()
+    assert {flag for flag in used - known if flag.replace("--no", "--") not in known} <= others

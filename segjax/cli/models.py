@@ -88,7 +88,7 @@ def _refuse_another_model(
     out: Path, history: Mapping[str, Any], corpus: Corpus, options: Mapping[str, Any]
 ) -> None:
     """A batch job may be restarted after it has finished. That is no error; any other model is."""
-    settings = read_settings(options)
+    settings = read_settings(options, corpus)
     changes = checkpoints.differences(history, {"settings": settings.flat()})
     if not changes:
         data = recipe.prepare_targets(corpus, settings)[0].fingerprint

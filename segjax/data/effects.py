@@ -1,4 +1,4 @@
-"""Changed copies of a corpus: with noise, through a telephone, or at another speed.
+"""Changed copies of a corpus: with noise, or through a telephone.
 
 No audio is touched here. Each utterance gains an effect, which runs when it is read. What is
 random depends on the seed and on the utterance's id or speaker, never on its place in the corpus.
@@ -12,10 +12,9 @@ from functools import cache, partial
 from typing import Any, NamedTuple
 
 import numpy as np
-import soxr
 
 from segjax.data.audio import read_audio, resample
-from segjax.data.corpus import Corpus, Samples, Span, Utterance
+from segjax.data.corpus import Corpus, Samples, Utterance
 from segjax.errors import InputError
 from segjax.frontend.channel import telephone_filter
 from segjax.frontend.noise import NOISE_COLOURS, coloured_noise, mix
@@ -23,7 +22,6 @@ from segjax.options import option
 
 LARGEST_TILT = 4.0  # dB an octave, up or down
 LARGEST_SNR = 100.0  # dB, up or down
-SLOWEST, FASTEST = 0.5, 2.0
 
 
 @dataclass(frozen=True)
@@ -89,31 +87,6 @@ def telephone(corpus: Corpus, seed: int) -> Corpus:
     return replace(corpus, utterances=tuple(map(by_telephone, corpus.utterances)))
 
 
-def change_speed(corpus: Corpus, factor: float) -> Corpus:
-    """Play everything `factor` times as fast, pitch and formants too: so speakers are new ones."""
-    if not SLOWEST <= factor <= FASTEST:
-        raise InputError(f"speed factor {factor}: must be between {SLOWEST} and {FASTEST}")
-    effect = Effect(
-        lambda audio: soxr.resample(audio.values, audio.rate * factor, audio.rate),
-        f"speed {factor:.6f}",
-    )
-
-    def scaled(marks: tuple[Span, ...]) -> tuple[Span, ...]:
-        return tuple(Span(label, start / factor, end / factor) for label, start, end in marks)
-
-    def at_speed(utterance: Utterance) -> Utterance:
-        return _with_effect(
-            utterance,
-            effect,
-            id=f"sp{factor:g}-{utterance.id}",
-            speaker=utterance.speaker and f"sp{factor:g}-{utterance.speaker}",
-            word_marks=scaled(utterance.word_marks),
-            phone_marks=scaled(utterance.phone_marks),
-        )
-
-    return replace(corpus, utterances=tuple(map(at_speed, corpus.utterances)))
-
-
 @dataclass(frozen=True)
 class Degrading:
     noise: tuple[str, ...] = option((), "Noise to mix in: files, or white, pink or car.")
@@ -141,7 +114,7 @@ def degrade(corpus: Corpus, options: Degrading) -> Corpus:
 def _with_effect(utterance: Utterance, effect: Effect, **changes: Any) -> Utterance:
     if utterance.audio is None or utterance.features is not None:
         raise InputError(
-            f"utterance {utterance.id}: noise, channel and speed changes need audio, "
+            f"utterance {utterance.id}: noise and channel changes need audio, "
             "not ready-made features"
         )
     return replace(utterance, effects=(*utterance.effects, effect), **changes)

@@ -35,10 +35,10 @@ class FrontEnd:
     lifter: float = option(22.0, "Length of the sine lifter; 0 for none.", minimum=0)
     deltas: int = option(2, "1 adds deltas; 2 adds accelerations too.", minimum=0, maximum=2)
     normalise: str = option(
-        "auto",
-        "Whose mean to subtract from the cepstra. auto: the speaker's, if training is on "
-        "sentences with named speakers; else the utterance's.",
-        choices=("auto", "utterance", "speaker", "none"),
+        "utterance",
+        "Whose mean to subtract from the cepstra. For sentences with named speakers, the default "
+        "is speaker, with normalise_variance.",
+        choices=("utterance", "speaker", "none"),
     )
     normalise_variance: bool = option(False, "Also divide by their standard deviation.")
 

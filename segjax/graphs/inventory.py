@@ -3,7 +3,7 @@
 import functools
 import itertools
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -44,10 +44,26 @@ def fewest_frames(unit: Unit) -> int:
 
 @dataclass(frozen=True, eq=False)
 class Inventory:
-    """Units by name, and each word's pronunciations. A unit named SILENCE may surround any word."""
+    """Units by name, and each word's pronunciations. A unit named SILENCE may surround any word.
+
+    variants: the phone that a unit stands for, where it is one of several for that phone.
+    """
 
     units: Mapping[str, Unit]
     lexicon: Mapping[str, Pronunciations]
+    variants: Mapping[str, str] = field(default_factory=dict)
+
+    def phone(self, unit: str) -> str:
+        return self.variants.get(unit, unit)
+
+    @property
+    def phones(self) -> tuple[str, ...]:
+        """The units of speech, less their variants."""
+        return tuple(name for name in self.units if name != SILENCE and name not in self.variants)
+
+    def spelling(self, word: str) -> list[str]:
+        """The phones of a word's first pronunciation."""
+        return [self.phone(unit) for unit in self.lexicon[word][0]]
 
     @functools.cached_property
     def unit_ids(self) -> dict[str, int]:
@@ -80,8 +96,11 @@ class Inventory:
         return all(self.lexicon.get(name) == ((name,),) for name in self.units if name != SILENCE)
 
     def units_as_words(self) -> "Inventory":
-        """For phone loops and phone classification: each unit is a word of its own."""
-        return replace(self, lexicon={name: ((name,),) for name in self.units})
+        """For loops and classification of phones: each is a word, in any of its variants."""
+        lexicon: dict[str, Pronunciations] = {}
+        for unit in self.units:
+            lexicon[self.phone(unit)] = (*lexicon.get(self.phone(unit), ()), (unit,))
+        return replace(self, lexicon=lexicon)
 
     def in_parallel(self, lanes: int) -> "Inventory":
         """Each unit as `lanes` copies with no arcs between them. Lane k uses states k·S + s."""

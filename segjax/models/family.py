@@ -22,7 +22,9 @@ class ModelOptions:
 
     mixtures: int = option(8, "Components in each state.", minimum=1, maximum=1024)
     variance_floor: float = option(
-        0.15, "Least variance, as a share of the training set's.", minimum=1e-6
+        0.15,
+        "Least variance, as a share of the data's. For sentences the default is 0.05.",
+        minimum=1e-6,
     )
     min_frames: float = option(15.0, "Fewest frames that earn a component.", minimum=0)
     scoring: str = option(

@@ -17,6 +17,7 @@ from segjax.errors import InputError
 from segjax.graphs.builder import Network
 from segjax.graphs.inventory import Inventory
 from segjax.graphs.networks import loop_network
+from segjax.graphs.positions import respell
 from segjax.options import names, option, select
 from segjax.training.batches import Trial
 from segjax.training.model import Model, for_decoding, with_parameters
@@ -69,11 +70,13 @@ def configure(model: Model, kind: type[T], values: Mapping[str, Any]) -> tuple[M
 
 
 def _with_more_words(model: Model, lexicon: Lexicon, origin: str) -> Model:
-    units = model.inventory.units
-    usable = spelled_with(lexicon, units, origin)
+    inventory = model.inventory
+    usable = respell(spelled_with(lexicon, inventory.units, origin), inventory.variants)
     if model.parameters.boundaries and model.parameters.boundaries.words:
         logger.warning("%s: with another lexicon, word durations are not scored", origin)
-    model = with_lexicon(model, Inventory(units, {**model.inventory.lexicon, **usable}))
+    model = with_lexicon(
+        model, dataclasses.replace(inventory, lexicon={**inventory.lexicon, **usable})
+    )
     # The n-gram scores a word that it lacks as <unk>, or as its rarest word.
     words = tuple(sorted({*model.language.vocabulary, *usable}))
     language = dataclasses.replace(
@@ -137,8 +140,8 @@ def listen(model: Model, utterances: Sequence[Utterance], options: Listening) ->
 
 def _with_likeliest_snr(model: Model, speech: Speech) -> Speech:
     """The SNR on a grid under which a free loop of units fits each utterance best."""
-    units = list(model.inventory.units)
     free = with_lexicon(model, model.inventory.units_as_words())
+    units = list(free.inventory.lexicon)
     network = loop_network(free.inventory, units, np.zeros((len(units) + 1,) * 2), silence=False)
     trials = whole_utterances(speech, network)
     column = list(model.condition_ranges).index("snr")

@@ -190,7 +190,7 @@ def _report_stretched(speech: Speech, trials: Sequence[Trial]) -> None:
 
 
 def _with_units_as_words(model: Model) -> Model:
-    units = tuple(name for name in model.inventory.units if name != SILENCE)
+    units = model.inventory.phones
     language = dataclasses.replace(
         model.language, vocabulary=units, ngram=model.language.unit_ngram
     )
@@ -222,7 +222,7 @@ def _unit_references(model: Model, corpus: Corpus) -> dict[str, Words]:
     for u in corpus.utterances:
         labels = [mark.label for mark in u.phone_marks]
         if not labels and u.words is not None and all(word in lexicon for word in u.words):
-            labels = [unit for word in u.words for unit in lexicon[word][0]]
+            labels = [unit for word in u.words for unit in model.inventory.spelling(word)]
         if labels:
             references[u.id] = _folded(Hypothesis(tuple(labels), 0), corpus, False).words
         elif u.words:
@@ -233,7 +233,7 @@ def _unit_references(model: Model, corpus: Corpus) -> dict[str, Words]:
 def _classify_segments(model: Model, corpus: Corpus, speech: Speech) -> Recognition:
     """Each mark becomes an item `id-number`. One shorter than a model has its frames repeated."""
     units = with_lexicon(model, model.inventory.units_as_words())
-    network = networks.choice_network(units.inventory, list(units.inventory.units), silence=False)
+    network = networks.choice_network(units.inventory, list(units.inventory.lexicon), silence=False)
     trials, references, speakers = [], {}, {}
     for index, utterance in enumerate(speech.utterances):
         marks = utterance.word_marks if model.inventory.whole_words else utterance.phone_marks

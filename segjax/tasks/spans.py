@@ -33,7 +33,7 @@ def unit_spans(trial: Trial, path: Path, inventory: Inventory) -> list[FrameSpan
     pause = roles.word[node] < 0
     pause_goes_on = pause & np.append(False, pause[:-1])  # silence may return to its first state
     firsts = np.flatnonzero(path.entered[: trial.length] & roles.opens_unit[node] & ~pause_goes_on)
-    names = list(inventory.units)
+    names = [inventory.phone(unit) for unit in inventory.units]
     labels = (names[unit] for unit in roles.unit[node[firsts]])
     return list(map(FrameSpan, labels, firsts.tolist(), [*firsts[1:].tolist(), trial.length]))
 

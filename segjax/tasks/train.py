@@ -29,7 +29,7 @@ def train(corpus: Corpus, *, checkpoint: str | Path | None = None, **options: An
     checkpoint: a file that is rewritten after each iteration. The same call resumes from it.
     options: the flags of `segjax train`, such as `model`, `mixtures`, `states` and `seed`.
     """
-    settings = read_settings(options)
+    settings = read_settings(options, corpus)
     path = None if checkpoint is None else Path(checkpoint)
     model = recipe.fit(corpus, settings, path)
     if not settings.training.tune:

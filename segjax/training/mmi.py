@@ -22,7 +22,6 @@ from segjax.data.corpus import Corpus
 from segjax.errors import InputError
 from segjax.graphs import networks, padding
 from segjax.graphs.builder import Network
-from segjax.graphs.inventory import SILENCE
 from segjax.graphs.padding import Layout
 from segjax.models import timing
 from segjax.training import acoustic, devices
@@ -93,7 +92,7 @@ def denominator(model: Model) -> Network:
         or len(words) > 300
     ):
         inventory, ngram = inventory.units_as_words(), language.unit_ngram
-        words = tuple(unit for unit in inventory.units if unit != SILENCE)
+        words = inventory.phones
     assert ngram is not None
     return networks.loop_network(inventory, words, ngram.bigram_table(words))
 

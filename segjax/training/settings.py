@@ -5,6 +5,9 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
+import numpy as np
+
+from segjax.data.corpus import Corpus
 from segjax.errors import InputError
 from segjax.frontend.settings import FrontEnd
 from segjax.models import FAMILIES, boundaries
@@ -19,6 +22,9 @@ class Training:
         "auto",
         "What gets a model. auto: phones if there is a lexicon.",
         choices=("auto", "words", "phones"),
+    )
+    word_positions: bool = option(
+        False, "Model a phone apart at the start, inside and at the end of words. On for sentences."
     )
     labels: str = option(
         "auto",
@@ -63,15 +69,15 @@ class Training:
         "Maximum likelihood, or that and then maximum mutual information.",
         choices=("ml", "mmi"),
     )
-    mmi_epochs: int = option(8, "The most passes of MMI.", minimum=1)
+    mmi_epochs: int = option(4, "The most passes of MMI.", minimum=1)
     mmi_rate: float = option(0.02, "Adam's step, in standard deviations.", minimum=0)
-    mmi_scale: float = option(0.05, "The factor on acoustic scores in MMI.", minimum=1e-6)
+    mmi_scale: float = option(0.1, "The factor on acoustic scores in MMI.", minimum=1e-6)
     snr_source: str = option(
         "auto",
         "The SNR of training speech. auto: given if all have one, else blind.",
         choices=("auto", "given", "blind"),
     )
-    lm_weight: float = option(9.0, "The factor on n-gram log probabilities.", minimum=0)
+    lm_weight: float = option(10.0, "The factor on n-gram log probabilities.", minimum=0)
     word_penalty: float = option(0.0, "The log score that each word costs.")
     tune: bool = option(False, "Choose lm_weight and word_penalty on held-out training speakers.")
     seed: int = option(0, "Seeds everything random.", minimum=0)
@@ -90,13 +96,32 @@ class Settings(NamedTuple):
         return {name: list(v) if isinstance(v, tuple) else v for name, v in values.items()}
 
 
-def read_settings(values: Mapping[str, Any]) -> Settings:
+def _defaults_for(corpus: Corpus, values: Mapping[str, Any]) -> dict[str, Any]:
+    """Sentences suit other defaults than single words do."""
+    if not corpus.utterances:
+        raise InputError("the corpus has no utterances")
+    if np.median([len(u.words or u.phone_marks) for u in corpus.utterances]) <= 2:
+        return {}
+    defaults: dict[str, Any] = {"variance_floor": 0.05, "word_positions": True}
+    # A lone word's mean is far from its speaker's, but a sentence's is not: so this model still
+    # works on a single file.
+    if "normalise" not in values and all(u.speaker for u in corpus.utterances):
+        defaults |= {"normalise": "speaker", "normalise_variance": True}
+    return defaults
+
+
+def read_settings(values: Mapping[str, Any], corpus: Corpus | None = None) -> Settings:
+    """The user's values come first, then the family's defaults, then the corpus's."""
     name = values.get("model", Training.model)
     if name not in FAMILIES:
         raise InputError(f"model={name}: choose from {', '.join(FAMILIES)}")
     family = FAMILIES[name]
     refuse_unknown(values, [Training, family.options, FrontEnd], f"training a {name} model")
-    values = {**family.defaults, **values}
+    values = {
+        **({} if corpus is None else _defaults_for(corpus, values)),
+        **family.defaults,
+        **values,
+    }
     settings = Settings(
         select(Training, values), select(family.options, values), select(FrontEnd, values)
     )

@@ -7,7 +7,6 @@ import jax
 import numpy as np
 
 from segjax.data.ngram import estimate_bigram
-from segjax.graphs.inventory import SILENCE
 from segjax.models import FAMILIES, timing
 from segjax.models.family import ModelOptions
 from segjax.models.gmm import Gaussians
@@ -104,10 +103,10 @@ def _language(targets: Targets, settings: Settings) -> Language:
 
     spelled = [
         [mark.label for mark in u.phone_marks]
-        or [unit for word in u.words or () if word in lexicon for unit in lexicon[word][0]]
+        or [unit for word in u.words or () if word in lexicon for unit in inventory.spelling(word)]
         for u in corpus.utterances
     ]
-    units = [name for name in inventory.units if name != SILENCE]
+    units = inventory.phones
     unit_ngram = estimate_bigram(([u for u in row if u in units] for row in spelled), units)
     if not vocabulary:
         grammar, ngram = "unit_loop", None

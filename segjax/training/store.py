@@ -86,6 +86,7 @@ def describe(model: Model) -> dict[str, Any]:
         "snr_source": model.snr_source,
         "history": model.history,
         "units": {name: unit._asdict() for name, unit in model.inventory.units.items()},
+        "variants": model.inventory.variants,
         "lexicon": model.inventory.lexicon,
         "language": language,
     }
@@ -112,7 +113,7 @@ def assemble(description: Mapping[str, Any], arrays: Mapping[str, np.ndarray]) -
         name,
         options,
         select(FrontEnd, description["front_end"]),
-        Inventory(units, lexicon),
+        Inventory(units, lexicon, description["variants"]),
         _parameters(arrays, family.parameters, options.streams),
         Language(**{**language, "vocabulary": tuple(language["vocabulary"])}),
         {key: tuple(value) for key, value in description["condition_ranges"].items()},

@@ -16,6 +16,7 @@ from segjax.frontend.settings import FrontEnd
 from segjax.graphs.builder import Network
 from segjax.graphs.inventory import SILENCE, Inventory, make_inventory
 from segjax.graphs.networks import frames_needed, transcript_network
+from segjax.graphs.positions import choose_variants, respell
 from segjax.models import FAMILIES
 from segjax.training import devices
 from segjax.training.batches import Trial
@@ -91,11 +92,6 @@ def _resolved(front_end: FrontEnd, utterances: Sequence[Utterance]) -> FrontEnd:
     # Just below 8 kHz lies the anti-aliasing filter, which describes only the recorder.
     if front_end.high_frequency is None and (front_end.sample_rate or 0) > 2 * _HIGHEST_FREQUENCY:
         front_end = dataclasses.replace(front_end, high_frequency=_HIGHEST_FREQUENCY)
-    if front_end.normalise == "auto":
-        # A lone word's mean is far from its speaker's, so such a model would fail on a single file.
-        sentences = np.median([len(u.words or u.phone_marks) for u in utterances]) > 2
-        by = "speaker" if sentences and all(u.speaker for u in utterances) else "utterance"
-        front_end = dataclasses.replace(front_end, normalise=by)
     return front_end
 
 
@@ -161,11 +157,15 @@ def _inventory(
         for m in (u.phone_marks if phones else u.word_marks)
         if marked and spoken(m.label)
     ]
+    variants: dict[str, str] = {}
     if phones:
         lexicon = {
             word: tuple(tuple(p if spoken(p) else SILENCE for p in way) for way in ways)
             for word, ways in sorted((corpus.lexicon or {}).items())
         }
+        if training.word_positions and not marked:
+            variants = choose_variants(lexicon, (w for u in utterances for w in u.words or ()))
+            lexicon = respell(lexicon, variants)
         names = {m.label for m in marks} | {p for ways in lexicon.values() for w in ways for p in w}
         size = PHONE_STATES
     else:
@@ -181,7 +181,7 @@ def _inventory(
     if not sizes:
         raise InputError("the transcripts hold no words")
     silence = {SILENCE: training.silence_states} if training.silence_states else {}
-    return make_inventory({**sizes, **silence}, lexicon)
+    return dataclasses.replace(make_inventory({**sizes, **silence}, lexicon), variants=variants)
 
 
 def transcript_trials(speech: Speech, inventory: Inventory) -> Iterator[Trial]:

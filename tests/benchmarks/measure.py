@@ -47,7 +47,8 @@ def segjax_command(*line):
 def em_iteration(corpus, passes=LONG_RUN, **options):
     """One whole EM iteration of a model of the size asked for, and its features."""
     settings = read_settings(
-        {"init": "kmeans", "iterations": 0, "split_iterations": 1, "min_frames": 0.0, **options}
+        {"init": "kmeans", "iterations": 0, "split_iterations": 1, "min_frames": 0.0, **options},
+        corpus,
     )
     model, targets = recipe.fit(corpus, settings), prepare(corpus, settings)
     batches = Batches(targets.speech, targets.trials, workload_of(model.parameters, passes, True))

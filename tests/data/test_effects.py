@@ -6,8 +6,8 @@ import soundfile
 from scipy import signal
 
 from segjax.data.audio import load_samples
-from segjax.data.corpus import Corpus, Samples, Span, Utterance
-from segjax.data.effects import Degrading, add_noise, change_speed, degrade, telephone
+from segjax.data.corpus import Corpus, Samples, Utterance
+from segjax.data.effects import Degrading, add_noise, degrade, telephone
 from segjax.errors import InputError
 
 
@@ -87,8 +87,6 @@ def test_bad_requests_are_refused_at_once(tmp_path):
     ]:
         with pytest.raises(InputError, match=cause):
             add_noise(corpus, noises, snrs, seed=0)
-    with pytest.raises(InputError, match="between"):
-        change_speed(corpus, 0)
     with pytest.raises(InputError, match="need audio"):
         telephone(Corpus((Utterance("u", features=np.ones((3, 2))),)), seed=0)
 
@@ -102,18 +100,6 @@ def test_the_telephone_limits_the_band_and_tilts_each_speaker():
     assert gains[:, [100, 3950]].max() < -20
     np.testing.assert_allclose(gains[:, 2000], -gains[:, 500], atol=0.05)
     assert gains[0, 2000] == gains[1, 2000] != gains[2, 2000]
-
-
-def test_speed_scales_length_pitch_and_marks():
-    marks = (Span("a", 0.5, 1.0),)
-    utterance = Utterance(
-        "u", Samples(tone(400), 8000), speaker="s", word_marks=marks, phone_marks=marks
-    )
-    (fast,) = change_speed(Corpus((utterance,)), 1.25).utterances
-    values = load_samples(fast).values
-    assert (len(values), peak_hertz(values)) == (6400, 500)
-    assert (fast.id, fast.speaker) == ("sp1.25-u", "sp1.25-s")
-    assert fast.word_marks == fast.phone_marks == (Span("a", 0.4, 0.8),)
 
 
 def test_degrade_adds_noise_after_the_channel_at_the_snr_given():

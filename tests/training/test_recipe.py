@@ -32,6 +32,16 @@ def test_each_way_of_training_learns_the_toy_language(options):
     assert segjax.decode(toy.model(**options), toy.unseen()).metrics["word_error"] < 0.1
 
 
+def test_word_positions_split_phones_but_labels_and_loops_keep_the_phones():
+    model = toy.model(word_positions=True)
+    assert sorted(model.inventory.variants.values()) == ["a", "b", "c", "d"]
+    assert model.inventory.num_states == toy.model().inventory.num_states + 8
+    frames, _ = toy.speak(list("abdcabca"), np.random.default_rng(0))
+    corpus = segjax.corpus_from_arrays([frames], ["ab dc ab ca"])
+    assert "".join(p.label for p in segjax.align(model, corpus)["000000"].phones) == "abdcabca"
+    assert segjax.decode(model, corpus, grammar="unit_loop").metrics["word_error"] == 0
+
+
 def test_the_same_seed_gives_the_same_model():
     again = segjax.train(toy.corpus(), init="kmeans", **toy.QUICK)
     toy.assert_same_parameters(again, toy.model(init="kmeans"))
