@@ -23,7 +23,7 @@ def word_model(tokens, mixtures, implementation, iterations):
         "n_iter": iterations,
         "tol": -np.inf,
         "init_params": "",
-        "params": "tmcw",
+        "params": "tmc" if mixtures == 1 else "tmcw",
         "implementation": implementation,
     }
     if mixtures == 1:

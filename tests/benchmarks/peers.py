@@ -64,15 +64,9 @@ def forward_backward(data, states=128, frames=500, batch=32):
     ours = jax.jit(jax.vmap(lambda s: trellis.posteriors(graph, s)))
 
     def peer(smoother):
-        smooth = jax.jit(
-            jax.vmap(
-                lambda s: (
-                    smoother(
-                        np.eye(states)[0], transitions, s, compute_trans_probs=False
-                    ).smoothed_probs
-                )
-            )
-        )
+        # Jitted, it drops the transitions' posteriors, which nothing here reads.
+        start = np.eye(states)[0]
+        smooth = jax.jit(jax.vmap(lambda s: smoother(start, transitions, s).smoothed_probs))
         return steady(lambda: smooth(scores).block_until_ready(), 10)["seconds"]
 
     return against(

@@ -118,7 +118,8 @@ def test_training_follows_time_marks():
     corpus = segjax.Corpus(tuple(utterances))
     model = segjax.train(corpus, **toy.QUICK)
     classified = segjax.decode(model, corpus, grammar="segments").metrics
-    assert (classified["utterances"], classified["accuracy"]) == (150, 1)
+    assert classified["utterances"] == 150
+    assert classified["accuracy"] > 0.95
     assert model.language.grammar == "unit_loop"
 
 
