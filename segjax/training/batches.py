@@ -124,22 +124,21 @@ class Batches:
         shapes, bucket = choose_buckets(
             sizes, self._cells, _COMPILATION_CELLS / self.workload.passes
         )
-        budget = _BATCH_CELLS["cpu" if jax.default_backend() == "cpu" else "accelerator"]
-        count, queues = jax.local_device_count(), []
+        queues, groups = [], np.unique(self.groups)
         for index, shape in enumerate(shapes):
-            parts = [
-                np.flatnonzero((bucket == index) & (self.groups == g))
-                for g in np.unique(self.groups)
-            ]
-            most, fitting = max(map(len, parts)), count * max(budget // self._cells(shape), 1)
-            rows = count * int(
-                round_up(np.ceil(most / np.ceil(most / fitting) / count).astype(int))
-            )
-            queues.append(
-                [(p[i : i + rows], rows, shape) for p in parts for i in range(0, len(p), rows)]
-            )
+            parts = [np.flatnonzero((bucket == index) & (self.groups == group)) for group in groups]
+            rows = self._rows(shape, max(map(len, parts)))
+            cuts = [part[i : i + rows] for part in parts for i in range(0, len(part), rows)]
+            queues.append([(members, rows, shape) for members in cuts])
         # Shapes take turns, so that the first batches compile side by side.
         return [batch for turn in itertools.zip_longest(*queues) for batch in turn if batch]
+
+    def _rows(self, shape: np.ndarray, trials: int) -> int:
+        """Rows that divide so many trials evenly, within each device's budget."""
+        budget = _BATCH_CELLS["cpu" if jax.default_backend() == "cpu" else "accelerator"]
+        count = jax.local_device_count()
+        batches = np.ceil(trials / (count * max(budget // self._cells(shape), 1)))
+        return count * int(round_up(np.ceil(trials / batches / count).astype(int)))
 
     def _refuse_oversized(self, sizes: np.ndarray) -> None:
         per_node = 16 * self.workload.durations if self.workload.trains else 1

@@ -9,7 +9,7 @@ which frame independence makes far too sharp.
 import functools
 import logging
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -97,80 +97,88 @@ def denominator(model: Model) -> Network:
     return networks.loop_network(inventory, words, ngram.bigram_table(words))
 
 
+class Ascent(NamedTuple):
+    """step: how far the EM parameters have moved. moments: Adam's. best: the best step so far."""
+
+    step: Any
+    moments: Any
+    best: Any
+
+
+class Material(NamedTuple):
+    rivals: Layout
+    training: Batches
+    held: Batches
+
+
 def steps(targets: Targets, held: Corpus, training: Training) -> list[Callable[[State], State]]:
     """Epochs that stop early by the speakers in `held`, then one step that keeps the best."""
-    optimiser = optax.adam(training.mmi_rate)
-    untranscribed = [
-        u for u in targets.corpus.utterances if transcript_fault(u, targets.inventory.lexicon)
-    ]
-    if untranscribed:
-        raise InputError(f"{where(untranscribed[0])}: MMI needs a transcript of known words")
-    prepared: dict[str, Any] = {}
+    for utterance in targets.corpus.utterances:
+        if fault := transcript_fault(utterance, targets.inventory.lexicon):
+            raise InputError(f"{where(utterance)}: MMI needs all words: {fault}")
+    made: list[Material] = []  # by the first epoch, since the sizes are the EM model's
 
-    def epoch(number: int, state: State) -> State:
+    def epoch(state: State) -> State:
         model = state.model
-        zero = jax.tree.map(lambda x: np.zeros(x.shape, np.float32), model.parameters.emission)
-        step, moments, best = _recall(state, (zero, optimiser.init(zero), zero))
-        record = list(model.history.get("mmi", []))
-        if record and len(record) - 1 - np.argmax(record) >= _PATIENCE:
-            return state
-        if not prepared:
+        if not made:
             rivals = denominator(model)
-            prepared["rivals"] = devices.replicate(padding.unpadded(rivals))
-            prepared["train"] = _batches(model, targets.speech, rivals, _UPDATES_PER_EPOCH)
-            prepared["held"] = _batches(model, _read_held(model, held, training), rivals, 1)
-        base = devices.replicate(model.parameters)
+            own = _batches(model, targets.speech, rivals, _UPDATES_PER_EPOCH)
+            other = _batches(model, _read_held(model, held, training), rivals, 1)
+            made.append(Material(devices.replicate(padding.unpadded(rivals)), own, other))
+        return _epoch(state, made[0], training)
 
-        def summed(function: Callable[..., Any], part: str, group: int, nothing: Any) -> Any:
-            arguments = (
-                model.spec,
-                base,
-                devices.replicate(step),
-                training.mmi_scale,
-                prepared["rivals"],
-            )
-            results = prepared[part].run(functools.partial(function, *arguments), "mmi", group)
-            running = devices.add(None, nothing)
-            return devices.total(functools.reduce(devices.add, (r for _, r in results), running))
-
-        if not record:
-            record.append(float(summed(objective_step, "held", 0, 0.0)))
-        fitted = 0.0
-        for group in np.random.default_rng([training.seed, number]).permutation(_UPDATES_PER_EPOCH):
-            value, gradient = summed(gradient_step, "train", int(group), (0.0, zero))
-            descent = jax.tree.map(lambda g: -g.astype(np.float32), gradient)
-            change, moments = optimiser.update(descent, moments)
-            step, fitted = optax.apply_updates(step, change), fitted + value
-        record.append(float(summed(objective_step, "held", 0, 0.0)))
-        if not np.isfinite(record[-1]):
-            raise InputError("MMI diverged; try a lower mmi_rate")
-        logger.info(
-            "MMI epoch %d: objective %.1f; held out %.1f, from %.1f",
-            number,
-            fitted,
-            record[-1],
-            record[0],
-        )
-        best = step if np.argmax(record) == len(record) - 1 else best
-        leaves = jax.tree.leaves((step, moments, best))
-        memory = {**state.memory, **{f"mmi.{i}": np.asarray(x) for i, x in enumerate(leaves)}}
-        return State(with_history(model, mmi=record), memory)
-
-    def keep_best(state: State) -> State:
-        model, emission = state.model, state.model.parameters.emission
-        *_, best = _recall(state, (emission, optimiser.init(emission), emission))
-        logger.info("keeping MMI epoch %d", np.argmax(model.history["mmi"]))
-        moved = nudged(model.spec, model.parameters, best)
-        return state._replace(model=with_parameters(model, emission=moved.emission))
-
-    return [*(functools.partial(epoch, n + 1) for n in range(training.mmi_epochs)), keep_best]
+    return [*[epoch] * training.mmi_epochs, _keep_best]
 
 
-def _recall(state: State, fresh: Any) -> Any:
-    leaves, structure = jax.tree.flatten(fresh)
-    return jax.tree.unflatten(
-        structure, [state.memory.get(f"mmi.{i}", x) for i, x in enumerate(leaves)]
-    )
+def _epoch(state: State, material: Material, training: Training) -> State:
+    model, (step, moments, best) = state.model, _recall(state)
+    base, zero = devices.replicate(model.parameters), _zeros_like(step)
+
+    def summed(function: Any, step: Any, batches: Batches, group: int, nothing: Any) -> Any:
+        fixed = (model.spec, base, devices.replicate(step), training.mmi_scale, material.rivals)
+        running = devices.add(None, nothing)
+        for _, part in batches.run(functools.partial(function, *fixed), "mmi", group):
+            running = devices.add(running, part)
+        return devices.total(running)
+
+    def held_out(step: Any) -> float:
+        return float(summed(objective_step, step, material.held, 0, 0.0))
+
+    record = list(model.history.get("mmi") or [held_out(step)])
+    number = len(record)
+    if number - np.argmax(record) > _PATIENCE:
+        return state
+    for group in np.random.default_rng([training.seed, number]).permutation(_UPDATES_PER_EPOCH):
+        _, gradient = summed(gradient_step, step, material.training, int(group), (0.0, zero))
+        descent = jax.tree.map(lambda g: -g.astype(np.float32), gradient)
+        change, moments = optax.adam(training.mmi_rate).update(descent, moments)
+        step = optax.apply_updates(step, change)
+    record.append(held_out(step))
+    if not np.isfinite(record[-1]):
+        raise InputError("MMI diverged; try a lower mmi_rate")
+    logger.info("MMI epoch %d: held-out objective %.1f, from %.1f", number, record[-1], record[0])
+    leaves = jax.tree.leaves(Ascent(step, moments, step if np.argmax(record) == number else best))
+    memory = {f"mmi.{index}": np.asarray(leaf) for index, leaf in enumerate(leaves)}
+    return State(with_history(model, mmi=record), {**state.memory, **memory})
+
+
+def _keep_best(state: State) -> State:
+    model = state.model
+    logger.info("keeping MMI epoch %d", np.argmax(model.history["mmi"]))
+    moved = nudged(model.spec, model.parameters, _recall(state).best)
+    return state._replace(model=with_parameters(model, emission=moved.emission))
+
+
+def _zeros_like(tree: Any) -> Any:
+    return jax.tree.map(lambda x: np.zeros(x.shape, np.float32), tree)
+
+
+def _recall(state: State) -> Ascent:
+    """What the last epoch left in the state's memory, or else the start."""
+    zero = _zeros_like(state.model.parameters.emission)
+    leaves, structure = jax.tree.flatten(Ascent(zero, optax.adam(1).init(zero), zero))
+    stored = [state.memory.get(f"mmi.{index}", leaf) for index, leaf in enumerate(leaves)]
+    return jax.tree.unflatten(structure, stored)
 
 
 def _read_held(model: Model, held: Corpus, training: Training) -> Speech:

@@ -74,10 +74,8 @@ def prepare_targets(corpus: Corpus, settings: Settings) -> tuple[Targets, Corpus
 
 def fit(corpus: Corpus, settings: Settings, checkpoint: Path | None = None) -> Model:
     targets, held = prepare_targets(corpus, settings)
-    logger.info(
-        "%d utterances, %d units, %d states",
-        *(len(targets.corpus), len(targets.inventory.units), targets.inventory.num_states),
-    )
+    sizes = (len(targets.corpus), len(targets.inventory.units), targets.inventory.num_states)
+    logger.info("%d utterances, %d units, %d states", *sizes)
     batches = functools.lru_cache(1)(functools.partial(Batches, targets.speech, targets.trials))
     job = Job(targets, settings, batches)
     steps = list(_likelihood_steps(job))

@@ -79,7 +79,7 @@ def test_a_full_disk_leaves_the_last_checkpoint_whole(command, tmp_path, capsys,
 
 
 def start(command, devices):
-    environment = {**os.environ, "JAX_NUM_CPU_DEVICES": str(devices), "GLOO_SOCKET_IFNAME": "lo"}
+    environment = {**os.environ, "JAX_NUM_CPU_DEVICES": str(devices)}
     return subprocess.Popen([sys.executable, "-m", "segjax", *command], env=environment)
 
 
