@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from segjax.data.load import corpus_from_arrays, load_corpus
     from segjax.errors import InputError
     from segjax.tasks.align import align
+    from segjax.tasks.instantiate import instantiate
     from segjax.tasks.metrics import score
     from segjax.tasks.recognise import decode
     from segjax.tasks.rescore import rescore
@@ -33,6 +34,7 @@ _HOMES = {
     "align": "tasks.align",
     "corpus_from_arrays": "data.load",
     "decode": "tasks.recognise",
+    "instantiate": "tasks.instantiate",
     "load_corpus": "data.load",
     "load_model": "training.store",
     "rescore": "tasks.rescore",
@@ -50,6 +52,7 @@ __all__ = [
     "align",
     "corpus_from_arrays",
     "decode",
+    "instantiate",
     "load_corpus",
     "load_model",
     "rescore",

@@ -92,9 +92,4 @@ def test_phone_boundaries_of_held_out_timit_speakers(real_data):
 
 
 def test_a_stored_result_is_reproduced(real_data):
-    command(
-        "check",
-        ROOT / "results" / "segment-viterbi-commands",
-        corpus=real_data / "commands",
-        data_dirs=ROOT / "configs",
-    )
+    command("check", ROOT / "results" / "quick-fsdd", corpus=real_data / "fsdd")

@@ -1,11 +1,15 @@
 """MMI against maximum likelihood, for each family that has a true density."""
 
+import time
+
 import numpy as np
 
 from segjax.experiments.compare import Options
 from segjax.experiments.report import Report, error_plot, error_table
-from segjax.experiments.study import Study, compared
+from segjax.experiments.study import Study, System, compared
 from segjax.models import FAMILIES
+from segjax.training import recipe
+from segjax.training.settings import read_settings
 
 __all__ = ["Options", "run"]
 
@@ -14,7 +18,7 @@ def run(study: Study, options: Options) -> Report:
     systems: dict[str, dict] = {}
     epochs, gains = [], []
     for name in options.families or [name for name, family in FAMILIES.items() if family.nudge]:
-        likelihood, mmi = (study.train(model=name, objective=goal) for goal in ("ml", "mmi"))
+        likelihood, mmi = _before_and_after(study, name)
         pair = compared({f"{name}, EM": study.test(likelihood), f"{name}, MMI": study.test(mmi)})
         before, after = (figures["error"] for figures in pair.values())
         systems |= pair
@@ -22,9 +26,28 @@ def run(study: Study, options: Options) -> Report:
         gains += ["", f"{1 - after / before:.0%}" if before else ""]
     report = Report("Discriminative training", {"systems": systems})
     report.parts += [
-        "Each MMI model is paired with the EM model of its family. EM trains on all the training "
-        "speakers; MMI gives up a tenth of them to choose its last epoch.",
+        "A tenth of the training speakers are held out, to choose MMI's last epoch. Each MMI model "
+        "is paired with the EM model that it started from, which lacks those speakers too.",
         error_table(systems, {"fewer errors": gains, "epoch kept": epochs}, times=True),
     ]
     report.plot("errors", error_plot(systems))
     return report
+
+
+def _before_and_after(study: Study, family: str) -> tuple[System, System]:
+    """Both come from one run. MMI's time includes EM's."""
+    started, runs = time.perf_counter(), []
+    em_seconds = 0.0
+    for fold in study.folds:
+        settings = read_settings(study.options_for(model=family, objective="mmi"), fold.train)
+        last = time.perf_counter()
+        for model in recipe.stages(fold.train, settings):
+            if "mmi" not in model.history:
+                before, em_seconds, last = (
+                    model,
+                    em_seconds + time.perf_counter() - last,
+                    time.perf_counter(),
+                )
+        runs.append((before, model))
+    befores, afters = zip(*runs, strict=True)
+    return System(befores, em_seconds), System(afters, time.perf_counter() - started)

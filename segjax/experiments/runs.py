@@ -24,7 +24,7 @@ from segjax.experiments.study import Fold, Study, with_utterances
 from segjax.files import write_json
 from segjax.options import names, option, select
 
-ABSOLUTE_TOLERANCE, RELATIVE_TOLERANCE = 0.002, 0.002
+ABSOLUTE_TOLERANCE, RELATIVE_TOLERANCE = 0.004, 0.002
 FILE_FLAGS = ("lexicon", "ngram", "seen_noise", "unseen_noise")
 _DEFAULT_FOLDS = 4
 

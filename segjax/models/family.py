@@ -95,6 +95,7 @@ class Family:
     split(parameters, frames in each state [S], size, options) → parameters with `size` components.
         A family that has it starts from one Gaussian and grows.
     conditions(options) → names of the conditions that it reads.
+    instantiate(parameters, conditions, options) → the Gaussians that it is under these.
     lanes(parameters, options) → parameters for each of the copies of a unit that a path must
         choose between.
     check(options, deltas) refuses options that do not suit features with so many orders of deltas.
@@ -111,6 +112,7 @@ class Family:
     sample: Callable[..., Array] | None = None
     nudge: Callable[..., Any] | None = None
     split: Callable[..., Any] | None = None
+    instantiate: Callable[..., Any] | None = None
     conditions: Callable[[Any], tuple[str, ...]] = lambda options: ()
     lanes: Callable[..., list[Any]] = lambda parameters, options: [parameters]
     diagnose: Callable[..., list[str]] = lambda parameters, options: []

@@ -236,6 +236,7 @@ FAMILY = Family(
     sample,
     nudge,
     split,
+    instantiate,
     conditions=lambda options: options.variables,
     diagnose=diagnose,
 )

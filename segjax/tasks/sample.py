@@ -3,12 +3,12 @@
 from collections.abc import Mapping, Sequence
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from segjax.errors import InputError
 from segjax.graphs.inventory import OUTSIDE, Unit
 from segjax.models.timing import sample_visit
+from segjax.tasks.instantiate import condition_values
 from segjax.training.model import Model
 
 
@@ -23,11 +23,10 @@ def sample(
     if draw is None:
         raise InputError(f"a {model.family} model cannot be sampled")
     words = words.split() if isinstance(words, str) else words
-    missing = [word for word in words if word not in model.inventory.lexicon]
-    missing += [name for name in model.condition_ranges if name not in (conditions or {})]
-    if missing or not words:
-        raise InputError(f"sampling needs known words and all conditions: {', '.join(missing)}")
-    given = jnp.array([(conditions or {})[name] for name in model.condition_ranges], jnp.float32)
+    unknown = [word for word in words if word not in model.inventory.lexicon]
+    if unknown or not words:
+        raise InputError(f"words: must be one or more of the model's, not {unknown}")
+    given = condition_values(model, conditions or {})
     rng, timing, segments = np.random.default_rng(seed), jax.device_get(parameters.timing), []
     for word in words:
         ways = model.inventory.lexicon[word]

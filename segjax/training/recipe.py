@@ -8,6 +8,7 @@ A family that can split its components takes over while there is still one Gauss
 import dataclasses
 import functools
 import logging
+from collections import deque
 from collections.abc import Callable, Iterator
 from pathlib import Path
 
@@ -21,6 +22,7 @@ from segjax.graphs.inventory import SILENCE
 from segjax.models import FAMILIES, boundaries, clustering, gmm, timing
 from segjax.models.family import Alignment, ModelOptions
 from segjax.models.gmm import Gaussians
+from segjax.progress import progress
 from segjax.training import alignments, checkpoints, em, mmi, store
 from segjax.training.batches import Batches, Workload, workload_of
 from segjax.training.checkpoints import State
@@ -73,6 +75,11 @@ def prepare_targets(corpus: Corpus, settings: Settings) -> tuple[Targets, Corpus
 
 
 def fit(corpus: Corpus, settings: Settings, checkpoint: Path | None = None) -> Model:
+    return deque(stages(corpus, settings, checkpoint), maxlen=1)[0]
+
+
+def stages(corpus: Corpus, settings: Settings, checkpoint: Path | None = None) -> Iterator[Model]:
+    """The model before the first step that is left, and after each one."""
     targets, held = prepare_targets(corpus, settings)
     sizes = (len(targets.corpus), len(targets.inventory.units), targets.inventory.num_states)
     logger.info("%d utterances, %d units, %d states", *sizes)
@@ -85,13 +92,14 @@ def fit(corpus: Corpus, settings: Settings, checkpoint: Path | None = None) -> M
         steps.append(functools.partial(_add_segment_scores, job))
 
     done, state = checkpoints.resume(checkpoint, State(flat_model(targets, settings), {}))
-    for number, step in enumerate(steps[done:], done + 1):
+    yield state.model
+    for number, step in enumerate(progress(steps[done:], "training"), done + 1):
         state = step(state)
         _refuse_nan(state.model)
         if checkpoint is not None:
             checkpoints.save(checkpoint, number, state)
+        yield state.model
     _diagnose(state)
-    return state.model
 
 
 def _likelihood_steps(job: Job) -> Iterator[Step]:

@@ -1,13 +1,17 @@
 import json
+from pathlib import Path
 
 import pytest
 
 from segjax.cli.main import main
 from segjax.data.synthetic import synthetic_corpus
-from segjax.experiments.report import plain
+from segjax.experiments import runs
+from segjax.experiments.report import Report, plain
 from segjax.experiments.sizes import matching
 from segjax.experiments.study import Fold, Study
 from tests import toy
+
+ROOT = Path(__file__).parents[2]
 
 
 def test_a_result_is_recorded_and_check_notices_a_changed_figure_or_data(tmp_path, capsys):
@@ -49,3 +53,17 @@ def test_sizes_are_matched_by_counting_floats():
 @pytest.mark.parametrize("text", ["a|b", "*a*", "<b>", "[a](b)"])
 def test_text_is_escaped_for_markdown(text):
     assert plain(text).replace("\\", "") == text != plain(text)
+
+
+@pytest.mark.parametrize("path", sorted(ROOT.glob("configs/*.cfg")), ids=lambda path: path.stem)
+def test_each_result_was_made_from_its_flag_file(path, tmp_path, monkeypatch):
+    seen = {}
+
+    def note(flags, places, folder):
+        seen.update(flags)
+        return Report("")
+
+    monkeypatch.setattr(runs, "run", note)
+    assert main(["run", f"--flagfile={path}", "--corpus=x", f"--out={tmp_path / 'out'}"]) == 0
+    if path.stem != "segmental-phones-timit":  # it needs the full TIMIT
+        assert json.loads((ROOT / "results" / path.stem / "run.json").read_text())["flags"] == seen

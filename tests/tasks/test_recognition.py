@@ -178,6 +178,18 @@ def test_the_snr_is_found_by_likelihood_and_clamped_outside_its_range(caplog):
     assert "snr outside the trained range, 0 to 30" in caplog.text
 
 
+def test_a_variable_model_at_one_snr_is_an_ordinary_one(tmp_path):
+    segjax.save_model(segjax.instantiate(toy.model("variable"), {"snr": 7}), tmp_path / "m")
+    corpus = segjax.corpus_from_arrays(
+        [toy.unseen().utterances[1].features], conditions={"snr": [7]}
+    )
+    fixed = segjax.load_model(tmp_path / "m")
+    ours, theirs = (
+        segjax.decode(m, corpus).hypotheses["000000"] for m in (fixed, toy.model("variable"))
+    )
+    assert (fixed.family, ours.score) == ("gmm", pytest.approx(theirs.score, abs=1e-3))
+
+
 @pytest.mark.parametrize("family", ["gmm", "segmental", "variable"])
 def test_a_model_recognises_its_own_samples(family):
     model, texts = toy.model(family), ["ab ca", "dc", "ca dc"]
