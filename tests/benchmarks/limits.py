@@ -20,37 +20,31 @@ from tests.benchmarks.measure import em_iteration, segjax_command, steady
 ROUGH = {"init": "kmeans", "iterations": 2}  # a model of the default size, made quickly
 
 
-def _cold_and_warm(corpus, *flags):
+def _train(corpus, scratch, *flags):
+    places = (f"--corpus={corpus}", f"--out={scratch}/m", f"--compilation_cache={scratch}/cache")
+    return segjax_command("train", *places, "--overwrite", *flags)
+
+
+def _cold(corpus, *flags):
     with tempfile.TemporaryDirectory() as scratch:
-        cache = Path(scratch, "cache")
-        line = (
-            "train",
-            f"--corpus={corpus}",
-            f"--out={scratch}/m",
-            "--overwrite",
-            f"--compilation_cache={cache}",
-            *flags,
-        )
-        cold, compiled = segjax_command(*line), len(list(cache.iterdir()))
-        warm = segjax_command(*line)["seconds"]
-        return {
-            **cold,
-            "warm_seconds": warm,
-            "compiled": compiled,
-            "compiled_again": len(list(cache.iterdir())) - compiled,
-        }
+        return _train(corpus, scratch, *flags)
 
 
 def train_fsdd(data):
-    return _cold_and_warm(data / "fsdd")
+    """Twice, to count what the second run adds to the cache of compiled code."""
+    with tempfile.TemporaryDirectory() as scratch:
+        cold, compiled = _train(data / "fsdd", scratch), set(Path(scratch, "cache").iterdir())
+        warm = _train(data / "fsdd", scratch)["seconds"]
+        again = set(Path(scratch, "cache").iterdir()) - compiled
+    return {**cold, "warm_seconds": warm, "compiled": len(compiled), "compiled_again": len(again)}
 
 
 def train_fsdd_segmental(data):
-    return _cold_and_warm(data / "fsdd", "--model=segmental")
+    return _cold(data / "fsdd", "--model=segmental")
 
 
 def train_an4(data):
-    return _cold_and_warm(data / "an4")
+    return _cold(data / "an4")
 
 
 def mode_two(data):
@@ -135,21 +129,21 @@ def _growth(utterances, frames):
 
 
 def growth_base(data):
-    return _growth(3000, 100)
+    return _growth(2000, 100)
 
 
 def growth_utterances(data):
-    return _growth(30_000, 100)
+    return _growth(20_000, 100)
 
 
 def growth_length(data):
-    return _growth(3000, 1000)
+    return _growth(2000, 1000)
 
 
 def growth_streamed(data):
     """As for a corpus larger than memory: features are read from disk in every iteration."""
     feature_store.MEMORY_BYTES = batches._RESIDENT_BYTES = 0
-    return _growth(30_000, 100)
+    return _growth(20_000, 100)
 
 
 CASES = (

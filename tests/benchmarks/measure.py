@@ -47,7 +47,14 @@ def segjax_command(*line):
 def em_iteration(corpus, passes=LONG_RUN, **options):
     """One whole EM iteration of a model of the size asked for, and its features."""
     settings = read_settings(
-        {"init": "kmeans", "iterations": 0, "split_iterations": 1, "min_frames": 0.0, **options},
+        {
+            "init": "kmeans",
+            "iterations": 0,
+            "split_iterations": 1,
+            "min_frames": 0.0,
+            "word_positions": False,
+            **options,
+        },
         corpus,
     )
     model, targets = recipe.fit(corpus, settings), prepare(corpus, settings)

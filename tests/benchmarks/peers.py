@@ -130,7 +130,11 @@ def sphinxtrain_pass(folder):
 def pocketsphinx_decode(folder):
     """The peer's fastest setting is its default beams with the second and third passes off."""
     model = segjax.train(
-        _sphinx_corpus(folder, "train"), init="kmeans", iterations=3, normalise="none"
+        _sphinx_corpus(folder, "train"),
+        init="kmeans",
+        iterations=3,
+        normalise="none",
+        word_positions=False,
     )
     test = _sphinx_corpus(folder, "test")
     common = {
