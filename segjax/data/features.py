@@ -49,6 +49,9 @@ class Features(Sequence[np.ndarray]):
         shift, scale = self._shifts_and_scales[index]
         return (self._store[index] - shift) / scale
 
+    def unnormalised(self, index: int) -> np.ndarray:
+        return self._store[index]
+
 
 class _Loaded(NamedTuple):
     """An utterance once read. Its entry holds samples [N] until they become features [T, F]."""

@@ -30,6 +30,10 @@ _MOST_PRONUNCIATIONS = 32  # of a keyword that is a phrase
 @dataclass(frozen=True)
 class Spotting(Listening):
     threshold: float = option(0.0, "The lowest score of a hit that is reported.")
+    background_threshold: float = option(
+        2.5,
+        "The lowest score, in language weights, of a hit hardly louder than the background.",
+    )
     filler_penalty: float = option(1.0, "What each filler costs, in language weights.", minimum=0)
     keyword_bonus: float = option(
         3.0,

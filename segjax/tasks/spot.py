@@ -4,6 +4,8 @@ import logging
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from segjax.data.corpus import Corpus
 from segjax.errors import InputError
 from segjax.tasks.align import align_speech
@@ -15,6 +17,8 @@ from segjax.training.model import Model
 from segjax.training.speech import Speech
 
 logger = logging.getLogger(__name__)
+
+_AUDIBLE_DB = 18.0
 
 
 class Spotted(NamedTuple):
@@ -50,10 +54,36 @@ def spot(
         ]
         stage = train_second_stage(examples, mark_hits([p.hit for p in examples], said), keywords)
         hits = rescore_hits(stage, found)
-    return Spotted(
-        [hit for hit in hits if hit.score >= spotting.threshold],
-        _metrics(model, speech, keywords, hits, spotting.threshold),
-    )
+    doubtful = _lost_in_the_background(model, speech, [p.hit for p in found], spotting)
+    reported = [
+        h
+        for h, lost in zip(hits, doubtful, strict=True)
+        if h.score >= spotting.threshold and not lost
+    ]
+    return Spotted(reported, _metrics(model, speech, keywords, hits, reported))
+
+
+def _lost_in_the_background(
+    model: Model, speech: Speech, hits: Sequence[Hit], options: Spotting
+) -> list[bool]:
+    """Which hits are both weak and hardly louder than the quiet of their recording.
+
+    Normalising a recording of noise alone gives it the mean and spread of speech, and short
+    keywords then fit here and there. Only the energy before normalising tells the two apart.
+    """
+    if (
+        model.front_end.sample_rate is None
+    ):  # in ready-made features, no column is known to be energy
+        return [False] * len(hits)
+    index = {utterance.id: row for row, utterance in enumerate(speech.utterances)}
+
+    def rise(hit: Hit) -> float:
+        decibels = 10 / np.log(10) * speech.features.unnormalised(index[hit.utterance])[:, 0]
+        frames = slice(*map(model.front_end.boundary_frame, (hit.start, hit.end)))
+        return decibels[frames].max() - np.quantile(decibels, 0.1)
+
+    least = options.background_threshold * model.language.lm_weight
+    return [hit.score < least and rise(hit) < _AUDIBLE_DB for hit in hits]
 
 
 def _refuse_seen_speakers(model: Model, corpus: Corpus) -> None:
@@ -87,7 +117,7 @@ def occurrences(
 
 
 def _metrics(
-    model: Model, speech: Speech, keywords: Sequence[str], hits: list[Hit], threshold: float
+    model: Model, speech: Speech, keywords: Sequence[str], hits: list[Hit], reported: list[Hit]
 ) -> dict[str, Any]:
     said_somewhere = any(k in " ".join(u.words or ()) for u in speech.utterances for k in keywords)
     if any(u.words is None for u in speech.utterances) or not said_somewhere:
@@ -100,7 +130,7 @@ def _metrics(
     if not said:
         return {}
     hits = [hit for hit in hits if hit.utterance in durations]
-    true = mark_hits([hit for hit in hits if hit.score >= threshold], said)
+    true = mark_hits([hit for hit in reported if hit.utterance in durations], said)
     return {
         "hours": sum(durations.values()) / 3600,
         "occurrences": len(said),

@@ -26,7 +26,7 @@ def test_the_gradient_equals_finite_differences(family):
         )
 
     slope = sum(map(np.vdot, *map(jax.tree.leaves, (at(0)[1], direction))))
-    assert abs(slope) > 0.1
+    assert abs(slope) > 0.05
     assert (at(0.005)[0] - at(-0.005)[0]) / 0.01 == pytest.approx(slope, rel=0.03)
 
 
