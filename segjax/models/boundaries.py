@@ -4,6 +4,7 @@ Each score is taken relative to its average over training tokens. Otherwise ever
 word in a hypothesis would cost a whole density, and short hypotheses would always win.
 """
 
+import functools
 from collections.abc import Callable, Collection, Sequence
 from typing import NamedTuple
 
@@ -69,9 +70,11 @@ def middles(starts: Array, stop: Array) -> Array:
 
 def shape_scores(shapes: Shapes, table: Array, unit: Array, frames: Array) -> Array:
     """[P] log P_s[F(O_r ... O_u)] for P tokens of `unit` [P], sampled at `frames` [L, P]."""
-    samples = table[frames, unit, jnp.arange(len(frames))[:, None]].sum(0)
-    terms = samples + mixtures.log_of(shapes.weight)[unit]
-    return jax.nn.logsumexp(terms, axis=-1) - shapes.typical[unit]
+    # With so few terms, sums written out are much faster on a CPU than reductions are.
+    samples = sum(table[frame, unit, place] for place, frame in enumerate(frames))
+    terms = list((samples + mixtures.log_of(shapes.weight)[unit]).T)
+    peak = functools.reduce(jnp.maximum, terms)
+    return peak + jnp.log(sum(jnp.exp(term - peak) for term in terms)) - shapes.typical[unit]
 
 
 def length_scorer(lengths: Lengths, index: Array) -> Callable[[Array], Array]:

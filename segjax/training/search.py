@@ -22,7 +22,7 @@ from segjax.trellis.survivor import SegmentScore, survivor_viterbi
 
 logger = logging.getLogger(__name__)
 
-_WORD, _UNIT, _FIRST_STATE = 0, 1, 2  # rows of a survivor's marks
+_WORD = 0  # the row of a survivor's marks that holds the start of its word
 
 
 class Searched(NamedTuple):
@@ -66,7 +66,7 @@ def search_one(
     if local.boundaries is None and not word_ends:
         path = trellis.viterbi(graph, scores, length)
     else:
-        sets_mark, segment_score = _boundary_scores(local, example)
+        sets_mark, segment_score = _boundary_scores(local, example, word_ends)
         observe = functools.partial(_best_word_ends, graph) if word_ends else None
         path, seen, offsets = survivor_viterbi(
             graph, scores, length, sets_mark, segment_score, observe
@@ -81,21 +81,25 @@ def _best_word_ends(graph: trellis.Graph, leaving: Array, marks: Array) -> tuple
     return terms.max(0), marks[_WORD][jnp.take_along_axis(source, terms.argmax(0)[None], 0)[0]]
 
 
-def _boundary_scores(local: Parameters, example: Example) -> tuple[Array, SegmentScore | None]:
+def _boundary_scores(
+    local: Parameters, example: Example, word_ends: bool
+) -> tuple[Array, SegmentScore | None]:
     """The marks that survivors must carry, and the W of He and Leich that reads them."""
     roles, models = jax.tree.map(jnp.asarray, example.layout.roles), local.boundaries
     if models is None:
         return roles.opens_word[None], None
-    sets_mark, size = jnp.stack([roles.opens_word, roles.opens_unit]), len(roles.unit)
+    # Every mark costs a gather in every frame, so only those that are read are carried.
+    rows, size = [roles.opens_word] * bool(word_ends or models.words), len(roles.unit)
+    unit_row = len(rows)  # a unit starts with its first state
     closes, places = roles.closes_unit & (roles.word >= 0), 1
     if models.shapes is not None:
         places = models.shapes.mean.shape[1]
-        sets_mark = jnp.concatenate(
-            [sets_mark, roles.place % places == jnp.arange(places)[:, None]]
-        )
+        rows += [roles.place % places == place for place in range(places)]
         table = boundaries.sample_scores(
             models.shapes, acoustic.standardise(local, example.observation.frames)
         )
+    else:
+        rows.append(roles.opens_unit)
     (last,) = jnp.nonzero(closes, size=max(size // places, 1))  # only these nodes need a score
     rank = jnp.maximum(jnp.cumsum(closes) - 1, 0)
     unit, closes_word = roles.unit[last], roles.closes_word[last]
@@ -106,15 +110,15 @@ def _boundary_scores(local: Parameters, example: Example) -> tuple[Array, Segmen
         marks, stop = marks[:, last], jnp.full(len(last), time + 1)
         score = jnp.zeros(len(last))
         if models.shapes is not None:
-            frames = boundaries.middles(marks[_FIRST_STATE:], stop)
+            frames = boundaries.middles(marks[unit_row:], stop)
             score += boundaries.shape_scores(models.shapes, table, unit, frames)
         if unit_length:
-            score += unit_length(stop - marks[_UNIT])
+            score += unit_length(stop - marks[unit_row])
         if word_length:
             score += jnp.where(closes_word, word_length(stop - marks[_WORD]), 0)
         return jnp.where(closes, models.weight * score[rank], 0)
 
-    return sets_mark, segment_score
+    return jnp.stack(rows), segment_score
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1, 2))
