@@ -31,7 +31,7 @@ def usage() -> str:
 def main(argv: Sequence[str] | None = None) -> int:
     name, *arguments = (sys.argv[1:] if argv is None else argv) or [""]
     if name in ("--help", "-h", "help", "--version"):
-        print(f"segjax {__version__}" if name == "--version" else usage())
+        sys.stdout.write((f"segjax {__version__}" if name == "--version" else usage()) + "\n")
         return 0
     if name not in COMMANDS:
         print(f"segjax: no command {name!r}\n" * bool(name) + usage(), file=sys.stderr)
