@@ -174,7 +174,7 @@ def whole_training(data):
             *size,
         )
     return against(
-        ours, process(sys.executable, hmmlearn_words.__file__, data / "fsdd", "scaling")["seconds"]
+        ours, process(sys.executable, hmmlearn_words.__file__, data / "fsdd", "log")["seconds"]
     )
 
 
