@@ -176,3 +176,24 @@ def test_help_does_not_import_jax_and_importing_changes_no_setting():
         "from segjax import *; assert all(jax.config.values[k] == v for k, v in before.items())"
     )
     subprocess.run([sys.executable, "-c", code], check=True)
+
+
+def test_tuned_weights_are_saved_with_the_model(tmp_path, capsys):
+    manifest = toy.write(toy.corpus(), tmp_path / "c")
+    files = {
+        "corpus": manifest,
+        "lexicon": manifest.with_name("lexicon.txt"),
+        "out": tmp_path / "m",
+    }
+    assert run("train", "--tune", word_penalty=-12, **files, **toy.QUICK) == 0
+    language = segjax.load_model(tmp_path / "m").language
+    chosen = f"tuned: lm_weight={language.lm_weight:g} word_penalty={language.word_penalty:g},"
+    assert chosen in capsys.readouterr().err
+
+
+def test_spot_trains_a_second_stage_on_other_speakers(saved, tmp_path):
+    other = toy.write(toy.corpus(40, seed=4), tmp_path / "other")
+    eager = {"keywords": "ab", "keyword_bonus": 60, "second_stage_corpus": other}
+    assert run("spot", out=tmp_path / "out", **eager, **saved) == 0
+    metrics = json.loads((tmp_path / "out" / "metrics.json").read_text())
+    assert metrics["true_hits"] > metrics["false_alarms"]
