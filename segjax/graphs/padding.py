@@ -1,13 +1,14 @@
 """Padding networks to one shape, so that a batch can hold different ones."""
 
 from collections.abc import Iterable, Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import jax
 import numpy as np
 
 from segjax.graphs.builder import Network, Roles
-from segjax.trellis.graph import AnyArray, Graph, Junctions, Shortcuts, with_shortcuts
+from segjax.trellis.graph import AnyArray, Graph, Junctions, Shortcuts, is_jump, with_shortcuts
 
 
 class Layout(NamedTuple):
@@ -18,17 +19,23 @@ class Layout(NamedTuple):
     roles: Roles
 
 
-def sizes(network: Network) -> tuple[int, int, int, int]:
-    """Nodes, states, junctions and their fan-in, for a network with at most one layer."""
+def sizes(network: Network) -> tuple[int, int, int, int, int]:
+    """Nodes, states, junctions, their fan-in and jumps, for a network with at most one layer."""
     fan_in, junctions = (0, 0)
     if network.graph.junctions:
         (layer,) = network.graph.junctions
         fan_in, junctions = layer.weight.shape
-    return len(network.graph.source), len(network.states), junctions, fan_in
+    return len(network.graph.source), len(network.states), junctions, fan_in, _jumps(network)
+
+
+def _jumps(network: Network) -> int:
+    return int(is_jump(network.graph).sum())
 
 
 def unpadded(network: Network) -> Layout:
-    return Layout(with_shortcuts(network.graph), network.states, network.roles)
+    graph = with_shortcuts(network.graph)
+    graph = graph._replace(shortcuts=replace(graph.shortcuts, jumps=_jumps(network)))
+    return Layout(graph, network.states, network.roles)
 
 
 def stack(networks: Sequence[Network], shape: Sequence[int], shortcuts: Shortcuts) -> Layout:
@@ -36,6 +43,7 @@ def stack(networks: Sequence[Network], shape: Sequence[int], shortcuts: Shortcut
     row_of = {network: row for row, network in enumerate(dict.fromkeys(networks))}
     rows = [row_of[network] for network in networks]
     stacked = jax.tree.map(lambda *xs: np.stack(xs)[rows], *(pad(n, shape) for n in row_of))
+    shortcuts = replace(shortcuts, jumps=shape[4])
     return stacked._replace(graph=stacked.graph._replace(shortcuts=shortcuts))
 
 
@@ -46,7 +54,7 @@ def common_shortcuts(networks: Iterable[Network]) -> Shortcuts:
 
 def pad(network: Network, shape: Sequence[int]) -> Layout:
     """The same paths in arrays of the `sizes` given. No path reaches the added nodes."""
-    nodes, states, junctions, fan_in = shape
+    nodes, states, junctions, fan_in = shape[:4]
     graph, real = network.graph, len(network.graph.source)
     layers: tuple[Junctions, ...] = ()
     if junctions:

@@ -28,19 +28,19 @@ class Path(NamedTuple):
     ending: Array
 
 
-def predecessor(graph: Graph, node: Array, best_arcs: tuple[Array, ...], *time: Array) -> Array:
-    """The node whose best arc leads into `node`, through any junctions on the way.
+def origin(graph: Graph, index: ArrayLike, best_arcs: tuple[Array, ...], *time: Array) -> Array:
+    """The node behind the source `index`: itself, or where a junction's best arcs lead back to.
 
     best_arcs: for each layer [J], or [T, J] when `time` is given.
     """
-    index = jnp.asarray(graph.source)[node]
+    index = jnp.asarray(index)
     first = len(graph.source) + sum(layer.weight.shape[1] for layer in graph.junctions)
     for layer, best in zip(graph.junctions[::-1], best_arcs[::-1], strict=True):
         first -= layer.weight.shape[1]
         junction = jnp.maximum(index - first, 0)
         column = junction if layer.source.shape[1] > 1 else 0
-        origin = jnp.asarray(layer.source)[best[(*time, junction)].astype(jnp.int32), column]
-        index = jnp.where(index >= first, origin, index)
+        before = jnp.asarray(layer.source)[best[(*time, junction)].astype(jnp.int32), column]
+        index = jnp.where(index >= first, before, index)
     return index
 
 
@@ -52,7 +52,8 @@ def backtrace(graph: Graph, swept: Sweep, length: ArrayLike) -> Path:
         inside = (time < length) & (score > -jnp.inf)
         segment_ends = inside & (frames_left == 0)
         next_entered = segment_ends & (time < length - 1) & (choices.node[time, node] % 2 == 0)
-        node = jnp.where(next_entered, predecessor(graph, node, choices.junctions, time), node)
+        source = jnp.asarray(graph.source)[node]
+        node = jnp.where(next_entered, origin(graph, source, choices.junctions, time), node)
         duration = jnp.where(segment_ends, choices.node[time, node].astype(jnp.int32) // 2 + 1, 0)
         frames_left = jnp.where(inside, frames_left + duration - 1, 0)
         return (node, frames_left), (jnp.where(inside, node, -1), next_entered, duration)

@@ -30,6 +30,7 @@ class Shortcuts:
 
     chain: bool = False  # every node is entered only from the one before it
     own_scores: bool = False  # node n reads column n
+    jumps: int | None = None  # at most so many nodes are entered from elsewhere
 
 
 class Graph(NamedTuple):
@@ -71,12 +72,15 @@ def make_graph(
     return with_shortcuts(graph_arrays(emission, arcs, start, final))
 
 
+def is_jump(graph: Graph) -> AnyArray:
+    """[N] whether a node is entered from anywhere but the node before it."""
+    return (graph.source != np.arange(len(graph.source)) - 1) & (graph.weight > -np.inf)
+
+
 def with_shortcuts(graph: Graph) -> Graph:
     """Note the shortcuts of a finished graph."""
-    nodes = np.arange(len(graph.source))
-    follows = (graph.source == nodes - 1) | (graph.weight == -np.inf)
-    chain = not graph.junctions and bool(follows.all())
-    own_scores = bool((graph.emission == nodes).all())
+    chain = not graph.junctions and not is_jump(graph).any()
+    own_scores = bool((graph.emission == np.arange(len(graph.source))).all())
     return graph._replace(shortcuts=Shortcuts(chain, own_scores))
 
 

@@ -16,7 +16,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from segjax.trellis.graph import AnyArray, Graph
+from segjax.trellis.graph import AnyArray, Graph, is_jump
 from segjax.trellis.semirings import Semiring, finite_or_zero, first_best
 
 MAX_DURATION = 128  # a duration and the loop decision share one byte
@@ -31,6 +31,17 @@ class Choices(NamedTuple):
 
     node: Array
     junctions: tuple[Array, ...]
+
+
+class Jumps(NamedTuple):
+    """The P nodes that are not entered from the node before them, and their sources.
+
+    Most nodes are, and a shift serves them all at a fraction of a gather's cost.
+    node: [P], padded with N; or None for all N nodes, if their number is not known.
+    """
+
+    node: Array | None
+    source: AnyArray
 
 
 class Sweep(NamedTuple):
@@ -49,11 +60,11 @@ def sweep(semiring: Semiring, graph: Graph, scores: Array, length: ArrayLike) ->
         held, duration = end_segments(semiring, graph, entering, segment_scores)
         held, entering, offset = renormalise(held, entering)
         leaving = held + graph.leave
-        entered, looped, arcs = follow_arcs(semiring, graph, held, leaving)
+        entered, looped, arcs = follow_arcs(semiring, graph, jumps, held, leaving)
         ending = jnp.where(time == length - 1, leaving, ending)
         return (push(entered, entering), ending), (offset, record(duration, looped, arcs))
 
-    times = jnp.arange(len(scores))
+    times, jumps = jnp.arange(len(scores)), find_jumps(graph)
     entering = begin(graph, scores)
     nothing = jnp.full(len(graph.start), -jnp.inf, scores.dtype)
     (_, ending), (offsets, choices) = lax.scan(step, (entering, nothing), (times, scores))
@@ -106,8 +117,24 @@ def renormalise(held: Array, entering: Array) -> tuple[Array, Array, Array]:
     return held - offset, entering - offset, offset
 
 
+def find_jumps(graph: Graph) -> Jumps:
+    size, count = len(graph.source), 0 if graph.shortcuts.chain else graph.shortcuts.jumps
+    if count is None:
+        return Jumps(None, graph.source)
+    (node,) = jnp.nonzero(is_jump(graph), size=count, fill_value=size)
+    return Jumps(node, jnp.asarray(graph.source).at[node].get(mode="clip"))
+
+
+def pass_on(values: Array, jumps: Jumps, jumping: Array) -> Array:
+    """[..., N] for each node the `values` of the node before it, or what jumps to it, [..., P]."""
+    if jumps.node is None:
+        return jumping
+    before = jnp.pad(values[..., :-1], [(0, 0)] * (values.ndim - 1) + [(1, 0)])
+    return before.at[..., jumps.node].set(jumping, mode="drop", unique_indices=True)
+
+
 def follow_arcs(
-    semiring: Semiring, graph: Graph, held: Array, leaving: Array
+    semiring: Semiring, graph: Graph, jumps: Jumps, held: Array, leaving: Array
 ) -> tuple[Array, Array, tuple[Array, ...]]:
     """The next `entering` [N], whether the loop was best [N], and each junction's best arc."""
     reached, best_arcs = leaving, []
@@ -115,10 +142,8 @@ def follow_arcs(
         terms = take(reached, layer.source) + layer.weight
         reached = jnp.concatenate([reached, semiring.sum(terms)])
         best_arcs.append(first_best(terms).astype(jnp.uint8 if len(terms) <= 256 else jnp.int32))
-    sources = (
-        jnp.pad(leaving[:-1], (1, 0)) if graph.shortcuts.chain else take(reached, graph.source)
-    )
-    staying, arriving = held + graph.loop, sources + graph.weight
+    staying = held + graph.loop
+    arriving = pass_on(leaving, jumps, take(reached, jumps.source)) + graph.weight
     return semiring.add(staying, arriving), staying >= arriving, tuple(best_arcs)
 
 

@@ -43,7 +43,8 @@ def _log_add_jvp(terms: tuple[Array, Array], dots: tuple[Array, Array]) -> tuple
     a, b = terms
     ratio = _smaller_over_larger(a, b)
     share_of_a = jnp.where(a >= b, 1, ratio) / (1 + ratio)
-    return _log_add(a, b), dots[1] + share_of_a * (dots[0] - dots[1])
+    total = jnp.maximum(a, b) + jnp.log(1 + ratio)  # written out, so that one exp serves both
+    return total, dots[1] + share_of_a * (dots[0] - dots[1])
 
 
 @jax.custom_jvp

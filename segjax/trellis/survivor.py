@@ -17,7 +17,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from segjax.trellis import recursion
-from segjax.trellis.backtrace import Path, backtrace, predecessor
+from segjax.trellis.backtrace import Path, backtrace, origin
 from segjax.trellis.graph import Graph
 from segjax.trellis.semirings import MAX
 
@@ -57,18 +57,20 @@ def survivor_viterbi(
         leaving = held + graph.leave
         if segment_score is not None:
             leaving += segment_score(time, marks)
-        entered, looped, arcs = recursion.follow_arcs(MAX, graph, held, leaving)
-        inherited = recursion.take(marks, predecessor(graph, nodes, arcs))
+        entered, looped, arcs = recursion.follow_arcs(MAX, graph, jumps, held, leaving)
+        jumping = recursion.take(marks, origin(graph, jumps.source, arcs))
+        inherited = recursion.pass_on(marks, jumps, jumping)
         next_marks = jnp.where(looped, marks, jnp.where(sets_mark, time + 1, inherited))
-        carry = (
-            recursion.push(entered, entering),
-            lax.dynamic_update_index_in_dim(ring, next_marks, (time + 1) % durations, 0),
-            jnp.where(time == length - 1, leaving, ending),
-        )
+        if durations == 1:
+            ring = next_marks[None]
+        else:
+            ring = lax.dynamic_update_index_in_dim(ring, next_marks, (time + 1) % durations, 0)
+        ending = jnp.where(time == length - 1, leaving, ending)
+        carry = (recursion.push(entered, entering), ring, ending)
         kept = None if observe is None else observe(leaving, marks)
         return carry, (offset, recursion.record(lag, looped, arcs), kept)
 
-    times = jnp.arange(len(scores), dtype=jnp.int32)
+    times, jumps = jnp.arange(len(scores), dtype=jnp.int32), recursion.find_jumps(graph)
     entering = recursion.begin(graph, scores)
     ring = jnp.zeros((durations, *sets_mark.shape), jnp.int32)  # marks by entry time, modulo D
     first = (entering, ring, jnp.full(len(nodes), -jnp.inf, scores.dtype))
