@@ -4,7 +4,6 @@ Each score is taken relative to its average over training tokens. Otherwise ever
 word in a hypothesis would cost a whole density, and short hypotheses would always win.
 """
 
-import functools
 from collections.abc import Callable, Collection, Sequence
 from typing import NamedTuple
 
@@ -65,16 +64,19 @@ def sample_scores(shapes: Shapes, frames: Array) -> Array:
 
 def middles(starts: Array, stop: Array) -> Array:
     """[L, P] the resampling F(·): the middle frame of each state, from their first frames."""
-    return (starts + jnp.concatenate([starts[1:], stop[None]]) - 1) // 2
+    return (starts + jnp.concatenate([starts[1:], stop[None]]) - 1) >> 1
 
 
 def shape_scores(shapes: Shapes, table: Array, unit: Array, frames: Array) -> Array:
     """[P] log P_s[F(O_r ... O_u)] for P tokens of `unit` [P], sampled at `frames` [L, P]."""
-    # With so few terms, sums written out are much faster on a CPU than reductions are.
-    samples = sum(table[frame, unit, place] for place, frame in enumerate(frames))
-    terms = list((samples + mixtures.log_of(shapes.weight)[unit]).T)
-    peak = functools.reduce(jnp.maximum, terms)
-    return peak + jnp.log(sum(jnp.exp(term - peak) for term in terms)) - shapes.typical[unit]
+    units, places, size = table.shape[1:]
+    rows = (frames * units + unit) * places + np.arange(places)[:, None]
+    flat = table.reshape(-1, size)  # whole rows are the fastest thing to gather
+    samples = sum(
+        flat.at[row].get(mode="promise_in_bounds", wrap_negative_indices=False) for row in rows
+    )
+    terms = (samples + mixtures.log_of(shapes.weight)[unit]).T
+    return mixtures.mix(terms[:, None])[0][0] - shapes.typical[unit]
 
 
 def length_scorer(lengths: Lengths, index: Array) -> Callable[[Array], Array]:

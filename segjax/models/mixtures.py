@@ -1,6 +1,7 @@
 """What all mixtures share: weights, splitting, and the three scoring rules of Zheng and others."""
 
 import functools
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -15,6 +16,7 @@ einsum = functools.partial(jnp.einsum, precision=jax.lax.Precision.HIGHEST)
 LOG_2PI = float(np.log(2 * np.pi))
 NO_DATA = 1e-4  # frames; a component with fewer keeps its old parameters
 SPLIT_DISTANCE = 0.2  # standard deviations
+_WRITTEN_OUT = 16
 
 
 def log_of(probability: Array) -> Array:
@@ -48,10 +50,29 @@ def combine(components: Components, rule: str) -> tuple[Array, Array]:
     if rule != "mix":
         winner = jax.nn.one_hot(terms.argmax(-3), terms.shape[-3], axis=-3, dtype=terms.dtype)
         return terms.max(-3), winner
-    peak = jax.lax.stop_gradient(terms.max(-3, keepdims=True))
-    ratios = jnp.exp(terms - peak)
-    total = ratios.sum(-3, keepdims=True)
-    return (peak + jnp.log(total))[..., 0, :, :], ratios / total
+    return mix(terms)
+
+
+@jax.custom_jvp
+def mix(terms: Array) -> tuple[Array, Array]:
+    """log Σ_m exp(terms) of [..., M, S, T], and each term's share. Shares carry no derivative."""
+    peak = _over_components(jnp.maximum, terms)
+    ratios = jnp.exp(terms - peak[..., None, :, :])
+    total = _over_components(jnp.add, ratios)
+    return peak + jnp.log(total), ratios / total[..., None, :, :]
+
+
+@mix.defjvp
+def _mix_jvp(primals: tuple[Array], dots: tuple[Array]) -> tuple[tuple, tuple]:
+    total, shares = mix(*primals)
+    return (total, shares), ((shares * dots[0]).sum(-3), jnp.zeros_like(shares))
+
+
+def _over_components(operation: Any, terms: Array) -> Array:
+    # On a CPU a few terms combine three times faster written out than as a reduction.
+    if terms.shape[-3] > _WRITTEN_OUT:
+        return operation.reduce(terms, axis=-3)
+    return functools.reduce(operation, jnp.unstack(terms, axis=-3))
 
 
 def update_weights(old: Array, count: Array) -> Array:

@@ -105,9 +105,9 @@ def accumulate(
     """[S, D, M, 5F + 1] the fits of all segments, weighted by R·w of eq. 16."""
 
     def weigh(fits: Array, shares: Array) -> Array:
-        return einsum("mst,kt->msk", shares, fits)
+        return einsum("kt,mst->kms", fits, shares)
 
-    return _over_durations(observation.frames, weigh, posterior).transpose(2, 0, 1, 3)
+    return _over_durations(observation.frames, weigh, posterior).transpose(3, 0, 2, 1)
 
 
 def update(parameters: Trajectories, statistics: Array, options: Options) -> Trajectories:

@@ -58,16 +58,24 @@ def components(spec: Spec, parameters: Parameters, observation: Observation) -> 
     ]
 
 
+def state_scores(
+    spec: Spec, parameters: Parameters, observation: Observation
+) -> tuple[Array, list[Array]]:
+    """Log densities [S, T] or [D, S, T], and the components' shares of them in each stream."""
+    streams = components(spec, parameters, observation)
+    scores, shares = zip(*(mixtures.combine(c, spec.options.scoring) for c in streams), strict=True)
+    total = sum(scores[1:], scores[0])
+    frames = jnp.arange(1, len(total) + 1)[:, None, None] if spec.family.scores_segments else 1
+    # The Jacobian of standardising, so that scores are densities of the user's features.
+    return total - frames * jnp.log(parameters.scale).sum(), list(shares)
+
+
 def emission_scores(
     spec: Spec, parameters: Parameters, observation: Observation
 ) -> tuple[Array, list[Array]]:
-    """Log densities [T, S] or [T, D, S], and the components' shares of them in each stream."""
-    streams = components(spec, parameters, observation)
-    scores, shares = zip(*(mixtures.combine(c, spec.options.scoring) for c in streams), strict=True)
-    total = jnp.moveaxis(sum(scores[1:], scores[0]), -1, 0)
-    frames = jnp.arange(1, total.shape[1] + 1)[:, None] if spec.family.scores_segments else 1
-    # The Jacobian of standardising, so that scores are densities of the user's features.
-    return total - frames * jnp.log(parameters.scale).sum(), list(shares)
+    """The same with time first, as the trellis reads them: [T, S] or [T, D, S]."""
+    scores, shares = state_scores(spec, parameters, observation)
+    return jnp.moveaxis(scores, -1, 0), shares
 
 
 def scores_in_blocks(spec: Spec, parameters: Parameters, observation: Observation) -> Array:

@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -24,6 +25,7 @@ MAX_TRELLIS_BYTES = 8 << 30  # for one utterance
 _BATCH_CELLS = {"cpu": 1 << 22, "accelerator": 1 << 27}
 _COMPILATION_CELLS = 2e8
 _NODE_CELLS, _FRAME_CELLS = 3, 32
+_BUNDLE_SIZES, _BUNDLE_PADDING = (16, 8, 4, 2), 1.1
 _RESIDENT_BYTES = 512 << 20
 
 
@@ -70,10 +72,23 @@ def over_batch(function: Callable[..., Any], batch: Example, *more: Any) -> Any:
     return jax.vmap(function, (Example(*axes), *[0] * len(more)))(batch, *more)
 
 
+def joined(batch: Example, bundle: int) -> Example:
+    """Each `bundle` rows, which share a network and conditions, as one long utterance."""
+    frames, conditions = batch.observation
+    layout = batch.layout
+    if layout.states.ndim > 1:
+        layout = jax.tree.map(lambda x: x[::bundle], layout)
+    frames = frames.reshape(len(frames) // bundle, -1, frames.shape[-1])
+    length = jnp.full(len(frames), frames.shape[1])
+    return Example(Observation(frames, conditions[::bundle]), length, layout)
+
+
 class Batches:
     """Trials cut into batches of a few shapes. They stay on the device if they fit.
 
     groups: a number for each trial; a batch holds trials of one group only.
+    bundle: in training, so many rows in a row share a network and conditions. Short utterances
+        can then be scored together, which pays for the network's parameters only once.
     """
 
     def __init__(
@@ -85,10 +100,11 @@ class Batches:
     ) -> None:
         self.speech, self.trials, self.workload = speech, trials, workload
         self.groups = np.zeros(len(trials), int) if groups is None else groups
+        self.lengths = np.array([trial.length for trial in trials])
         networks = {trial.network for trial in trials}
         shared, self._shortcuts = len(networks) == 1, padding.common_shortcuts(networks)
         self._shared = devices.replicate(padding.unpadded(trials[0].network)) if shared else None
-        self._plan = self._make_plan() if trials else []
+        self.bundle, self._plan = self._make_plan() if trials else (1, [])
         frames = sum(rows * shape[0] for _, rows, shape in self._plan)
         fits = 4 * frames * speech.features.dimension <= _RESIDENT_BYTES
         self._keeps = fits and workload.passes > 1
@@ -97,7 +113,10 @@ class Batches:
     def run(
         self, function: Callable[[Example], Any], description: str, group: int | None = None
     ) -> Iterator[tuple[np.ndarray, Any]]:
-        """For each batch, the trials in its rows and what `function` gave. Spare rows are empty."""
+        """For each batch, the trials in its rows and what `function` gave.
+
+        Spare rows are empty. They come last, or within a bundle are listed as −1.
+        """
         chosen = [
             index
             for index, (members, _, _) in enumerate(self._plan)
@@ -113,32 +132,42 @@ class Batches:
         width = _NODE_CELLS * nodes + self.workload.components * states + _FRAME_CELLS
         return frames * width * self.workload.durations
 
-    def _make_plan(self) -> list[tuple[np.ndarray, int, np.ndarray]]:
-        """Each batch's trials, rows and shape: frames, then the `padding.sizes` of a network."""
+    def _make_plan(self) -> tuple[int, list[tuple[np.ndarray, int, np.ndarray]]]:
+        """The bundle, and each batch's trials, rows and shape: frames, then `padding.sizes`."""
         if self._shared is None:
             sizes = np.array([(t.length, *padding.sizes(t.network)) for t in self.trials])
         else:
             size = (len(self._shared.graph.source), len(self._shared.states))
             sizes = np.array([(trial.length, *size) for trial in self.trials])
         self._refuse_oversized(sizes)
-        shapes, bucket = choose_buckets(
-            sizes, self._cells, _COMPILATION_CELLS / self.workload.passes
-        )
-        queues, groups = [], np.unique(self.groups)
+        bundles = self._bundles(sizes)
+        bundle, longest = bundles.shape[1], bundles[:, 0]
+        worth = _COMPILATION_CELLS / self.workload.passes / bundle
+        shapes, bucket = choose_buckets(sizes[longest], self._cells, worth)
+        queues, groups = [], self.groups[longest]
         for index, shape in enumerate(shapes):
-            parts = [np.flatnonzero((bucket == index) & (self.groups == group)) for group in groups]
-            rows = self._rows(shape, max(map(len, parts)))
-            cuts = [part[i : i + rows] for part in parts for i in range(0, len(part), rows)]
-            queues.append([(members, rows, shape) for members in cuts])
+            parts = [bundles[(bucket == index) & (groups == group)] for group in np.unique(groups)]
+            count = _per_batch(bundle * self._cells(shape), max(map(len, parts)))
+            cuts = [part[i : i + count] for part in parts for i in range(0, len(part), count)]
+            queues.append([(cut.ravel(), count * bundle, shape) for cut in cuts])
         # Shapes take turns, so that the first batches compile side by side.
-        return [batch for turn in itertools.zip_longest(*queues) for batch in turn if batch]
+        return bundle, [batch for turn in itertools.zip_longest(*queues) for batch in turn if batch]
 
-    def _rows(self, shape: np.ndarray, trials: int) -> int:
-        """Rows that divide so many trials evenly, within each device's budget."""
-        budget = _BATCH_CELLS["cpu" if jax.default_backend() == "cpu" else "accelerator"]
-        count = jax.local_device_count()
-        batches = np.ceil(trials / (count * max(budget // self._cells(shape), 1)))
-        return count * int(round_up(np.ceil(trials / batches / count).astype(int)))
+    def _bundles(self, sizes: np.ndarray) -> np.ndarray:
+        """[n, bundle] trials, the longest first, in the largest bundles that pad little."""
+        alike: dict[tuple, list[int]] = {}
+        for index in np.argsort(-sizes[:, 0], kind="stable") if self.workload.trains else ():
+            trial = self.trials[index]
+            conditions = self.speech.conditions[trial.utterance].tobytes()
+            alike.setdefault((self.groups[index], trial.network, conditions), []).append(index)
+        cells = self._cells(sizes)
+        for size in _BUNDLE_SIZES if alike else ():
+            filled = [members + [-1] * (-len(members) % size) for members in alike.values()]
+            bundles = np.concatenate(filled).reshape(-1, size)
+            padded = size * cells[bundles[:, 0]]
+            if padded.sum() <= _BUNDLE_PADDING * cells.sum() and padded.max() <= 4 * _budget():
+                return bundles
+        return np.arange(len(sizes))[:, None]
 
     def _refuse_oversized(self, sizes: np.ndarray) -> None:
         per_node = 16 * self.workload.durations if self.workload.trains else 1
@@ -159,15 +188,16 @@ class Batches:
         return batch
 
     def _assemble(self, members: np.ndarray, rows: int, shape: np.ndarray) -> Example:
-        trials = [self.trials[member] for member in members]
         frames = np.zeros((rows, shape[0], self.speech.features.dimension), np.float32)
         lengths = np.zeros(rows, np.int32)
-        for utterance, run in itertools.groupby(enumerate(trials), lambda item: item[1].utterance):
+        real = [(row, self.trials[member]) for row, member in enumerate(members) if member >= 0]
+        for utterance, run in itertools.groupby(real, lambda item: item[1].utterance):
             features = self.speech.features[utterance]
             for row, trial in run:
                 lengths[row] = trial.length
                 frames[row, : trial.length] = features[trial.frame_index]
-        trials += trials[:1] * (rows - len(trials))
+        leaders = np.resize(members[:: self.bundle], rows // self.bundle)
+        trials = [self.trials[leader] for leader in np.repeat(leaders, self.bundle)]
         conditions = self.speech.conditions[[trial.utterance for trial in trials]]
         layout = self._shared
         if layout is None:
@@ -176,6 +206,17 @@ class Batches:
         arrays: Any = (frames, conditions, lengths)
         sharded = devices.shard(arrays)
         return Example(Observation(*sharded[:2]), sharded[2], layout)
+
+
+def _budget() -> int:
+    return _BATCH_CELLS["cpu" if jax.default_backend() == "cpu" else "accelerator"]
+
+
+def _per_batch(cells: np.ndarray, items: int) -> int:
+    """A number that divides so many items evenly, within each device's budget."""
+    count = jax.local_device_count()
+    batches = np.ceil(items / (count * max(_budget() // cells, 1)))
+    return count * int(round_up(np.ceil(items / batches / count).astype(int)))
 
 
 def workload_of(parameters: Parameters, passes: int = 1, trains: bool = False) -> Workload:

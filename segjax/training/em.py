@@ -5,6 +5,7 @@ LOG semiring that is Baum-Welch training, and under MAX it is Viterbi training.
 """
 
 import functools
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import jax
@@ -17,14 +18,17 @@ from segjax.models import timing
 from segjax.models.timing import Timing
 from segjax.training import acoustic, devices
 from segjax.training.acoustic import Parameters, Spec
-from segjax.training.batches import Batches, Example, over_batch
+from segjax.training.batches import Batches, Example, joined, over_batch
 from segjax.training.partition import non_linear_partition
 from segjax.training.search import pathless
 from segjax.trellis.semirings import Semiring
 
 
 class Occupancy(NamedTuple):
-    """An utterance's log-likelihood, its posteriors [S, T] or [D, S, T], and its transitions."""
+    """Log-likelihood, posteriors [S, T] or [D, S, T], and transitions.
+
+    In a batch the first is by row, and the others by bundle.
+    """
 
     total: Array
     posterior: Array
@@ -42,15 +46,17 @@ class Statistics(NamedTuple):
 # every family and every size of mixture.
 
 
-@functools.partial(jax.jit, static_argnums=0)
-def score_step(spec: Spec, parameters: Parameters, batch: Example) -> tuple[Array, list[Array]]:
-    """Each utterance's `emission_scores`, for the states of its own network."""
+@jax.jit(static_argnames=("spec", "bundle"))
+def score_step(
+    spec: Spec, parameters: Parameters, batch: Example, bundle: int = 1
+) -> tuple[Array, list[Array]]:
+    """Each bundle's `state_scores`, for the states of its own network."""
 
     def score(example: Example) -> tuple[Array, list[Array]]:
         local = acoustic.restrict(parameters, example.layout.states)
-        return acoustic.emission_scores(spec, local, example.observation)
+        return acoustic.state_scores(spec, local, example.observation)
 
-    return over_batch(score, batch)
+    return over_batch(score, joined(batch, bundle))
 
 
 @functools.partial(jax.jit, static_argnums=0)
@@ -65,35 +71,48 @@ def occupancy_step(method: str, timed: Timing, batch: Example, scores: Array) ->
             trellis.LOG if method == "baum_welch" else trellis.MAX, local, example, scores
         )
 
-    return over_batch(occupy, batch, scores)
+    bundles, bundle = len(scores), len(batch.length) // len(scores)
+    rows = jnp.moveaxis(scores.reshape(*scores.shape[:-1], bundle, -1), -2, 1)
+    total, *sums = over_batch(occupy, batch, jax.lax.collapse(rows, 0, 2))
+    posterior, counts = jax.tree.map(lambda x: x.reshape(bundles, bundle, *x.shape[1:]), sums)
+    posterior = jnp.moveaxis(posterior, 1, -2).reshape(scores.shape)
+    return Occupancy(total, posterior, jax.tree.map(lambda x: x.sum(1), counts))
 
 
 def _by_gradient(semiring: Semiring, timed: Timing, example: Example, scores: Array) -> Occupancy:
+    # Each node gets scores of its own before the recursion, which is faster than in every frame.
+    graph, state = example.layout.graph, example.layout.graph.emission
+    own = graph._replace(
+        emission=np.arange(len(state)), shortcuts=replace(graph.shortcuts, own_scores=True)
+    )
+
     def total_of(scores: Array, loop: Array, log_duration: Array | None) -> Array:
         varied = timed._replace(loop=loop, log_duration=log_duration)
-        graph = acoustic.with_transitions(example.layout.graph, varied)
+        if not graph.shortcuts.own_scores or len(state) != len(loop):
+            scores, varied = scores[..., state, :], jax.tree.map(lambda x: x[state], varied)
+        scores = acoustic.with_durations(jnp.moveaxis(scores, -1, 0), varied)
         return trellis.forward(
-            graph, acoustic.with_durations(scores, varied), example.length, semiring
+            acoustic.with_transitions(own, varied), scores, example.length, semiring
         )
 
     total, (posterior, loops, segments) = jax.value_and_grad(total_of, (0, 1, 2))(
         scores, timed.loop, timed.log_duration
     )
-    segments = posterior.sum(0)[:, None] if segments is None else segments
-    return Occupancy(total, jnp.moveaxis(posterior, 0, -1), timing.Statistics(loops, segments))
+    segments = posterior.sum(-1)[:, None] if segments is None else segments
+    return Occupancy(total, posterior, timing.Statistics(loops, segments))
 
 
 def _by_partition(timed: Timing, example: Example, scores: Array) -> Occupancy:
     graph = example.layout.graph
-    path = trellis.viterbi(acoustic.with_transitions(graph, timed), scores, example.length)
+    path = trellis.viterbi(acoustic.with_transitions(graph, timed), scores.T, example.length)
     path = non_linear_partition(path, example)
     state = jnp.where(path.node >= 0, graph.emission[path.node], -1)
-    posterior = jax.nn.one_hot(state, scores.shape[1], axis=0)
+    posterior = jax.nn.one_hot(state, len(scores), axis=0)
     loops = (posterior * ~path.entered).sum(1)
     return Occupancy(path.score, posterior, timing.Statistics(loops, posterior.sum(1)[:, None]))
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@jax.jit(static_argnames="spec")
 def statistics_step(
     spec: Spec, parameters: Parameters, batch: Example, shares: list[Array], occupancy: Occupancy
 ) -> Statistics:
@@ -108,6 +127,7 @@ def statistics_step(
             )
         )
 
+    batch = joined(batch, len(batch.length) // len(occupancy.posterior))
     local = Statistics(over_batch(accumulate, batch, shares, occupancy.posterior), occupancy.timing)
     states = jnp.broadcast_to(batch.layout.states, local.timing.loops.shape)
     size = len(parameters.timing.loop)
@@ -115,10 +135,10 @@ def statistics_step(
 
 
 def expectations(
-    spec: Spec, method: str, parameters: Parameters, batch: Example
+    spec: Spec, method: str, parameters: Parameters, batch: Example, bundle: int = 1
 ) -> tuple[Array, Statistics]:
     """The E-step: a batch's log-likelihoods [B] and its statistics."""
-    scores, shares = score_step(spec, parameters, batch)
+    scores, shares = score_step(spec, parameters, batch, bundle)
     occupancy = occupancy_step(method, parameters.timing, batch, scores)
     return occupancy.total, statistics_step(spec, parameters, batch, shares, occupancy)
 
@@ -143,7 +163,7 @@ def iterate(
         relaxed = parameters._replace(timing=timing.relaxed(parameters.timing))
         totals[failed], statistics = _expect(spec, method, relaxed, again, statistics)
     found = totals > -np.inf
-    frames = sum(trial.length for trial, ok in zip(batches.trials, found, strict=True) if ok)
+    frames = batches.lengths[found].sum()
     total, frames, statistics = devices.total((totals[found].sum(), frames, statistics))
     updated = maximisation_step(spec, parameters, jax.tree.map(np.float32, statistics))
     segments = np.asarray(statistics.timing.segments)
@@ -153,9 +173,11 @@ def iterate(
 def _expect(
     spec: Spec, method: str, parameters: Parameters, batches: Batches, running: Any
 ) -> tuple[np.ndarray, Statistics]:
-    step = functools.partial(expectations, spec, method, devices.replicate(parameters))
+    placed = devices.replicate(parameters)
+    step = functools.partial(expectations, spec, method, placed, bundle=batches.bundle)
     totals = np.zeros(len(batches.trials))
     for members, (batch_totals, statistics) in batches.run(step, "iteration"):
-        totals[members] = batch_totals[: len(members)]
+        rows = np.flatnonzero(members >= 0)
+        totals[members[rows]] = batch_totals[rows]
         running = devices.add(running, statistics)
     return totals, running

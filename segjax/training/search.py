@@ -100,14 +100,14 @@ def _boundary_scores(
         )
     else:
         rows.append(roles.opens_unit)
-    (last,) = jnp.nonzero(closes, size=max(size // places, 1))  # only these nodes need a score
-    rank = jnp.maximum(jnp.cumsum(closes) - 1, 0)
+    # Only these nodes need a score.
+    (last,) = jnp.nonzero(closes, size=max(size // places, 1), fill_value=size)
     unit, closes_word = roles.unit[last], roles.closes_word[last]
     unit_length = models.units and boundaries.length_scorer(models.units, unit)
     word_length = models.words and boundaries.length_scorer(models.words, roles.word[last])
 
     def segment_score(time: Array, marks: Array) -> Array:
-        marks, stop = marks[:, last], jnp.full(len(last), time + 1)
+        marks, stop = marks.at[:, last].get(mode="clip"), jnp.full(len(last), time + 1)
         score = jnp.zeros(len(last))
         if models.shapes is not None:
             frames = boundaries.middles(marks[unit_row:], stop)
@@ -116,7 +116,7 @@ def _boundary_scores(
             score += unit_length(stop - marks[unit_row])
         if word_length:
             score += jnp.where(closes_word, word_length(stop - marks[_WORD]), 0)
-        return jnp.where(closes, models.weight * score[rank], 0)
+        return jnp.zeros(size).at[last].set(models.weight * score, mode="drop")
 
     return jnp.stack(rows), segment_score
 
@@ -178,12 +178,8 @@ def pathless(
         raise InputError(f"{name(int(np.argmin(scores < np.inf)))}: its score is not a number")
     if not wanted or not np.isneginf(parameters.timing.loop).any():
         return []
-    trials = batches.trials
-    failed = [
-        i
-        for i in np.flatnonzero(scores == -np.inf).tolist()
-        if trials[i].length >= trials[i].network.shortest
-    ]
+    lost = np.flatnonzero(scores == -np.inf).tolist()
+    failed = [i for i in lost if batches.lengths[i] >= batches.trials[i].network.shortest]
     if failed:
         logger.warning(
             "no path within the duration bounds fits %d of %d, the first being %s; "
