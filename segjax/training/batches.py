@@ -1,5 +1,6 @@
 """Padded batches of trials: stretches of speech, each with a network to search."""
 
+import functools
 import itertools
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
@@ -9,7 +10,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from segjax.data.buckets import choose_buckets, round_up
 from segjax.errors import InputError
 from segjax.graphs import padding
 from segjax.graphs.builder import Network
@@ -18,14 +18,10 @@ from segjax.models.family import Observation
 from segjax.progress import progress
 from segjax.training import devices
 from segjax.training.acoustic import Parameters
+from segjax.training.plans import Planned, Workload, make_bundles, make_plan
 from segjax.training.speech import Speech, where
 
 MAX_TRELLIS_BYTES = 8 << 30  # for one utterance
-# Sizes in cells: one node or one component, for one duration, in one frame.
-_BATCH_CELLS = {"cpu": 1 << 22, "accelerator": 1 << 27}
-_COMPILATION_CELLS = 2e8
-_NODE_CELLS, _FRAME_CELLS = 3, 32
-_BUNDLE_SIZES, _BUNDLE_PADDING = (16, 8, 4, 2), 1.1
 _RESIDENT_BYTES = 512 << 20
 
 
@@ -56,16 +52,6 @@ class Example(NamedTuple):
     layout: Layout
 
 
-class Workload(NamedTuple):
-    """What will be done with the batches, as far as it bears on their sizes."""
-
-    components: int
-    durations: int = 1
-    passes: int = 1
-    trains: bool = False
-    extra_nodes: int = 0  # other work in each frame, as so many nodes
-
-
 def over_batch(function: Callable[..., Any], batch: Example, *more: Any) -> Any:
     """vmap function(example, *more) over the rows."""
     axes: Any = (0, 0, None if batch.layout.states.ndim == 1 else 0)
@@ -87,7 +73,7 @@ class Batches:
     """Trials cut into batches of a few shapes. They stay on the device if they fit.
 
     groups: a number for each trial; a batch holds trials of one group only.
-    bundle: in training, so many rows in a row share a network and conditions. Short utterances
+    bundle: in training, so many neighbouring rows share a network and conditions. Short utterances
         can then be scored together, which pays for the network's parameters only once.
     """
 
@@ -104,7 +90,14 @@ class Batches:
         networks = {trial.network for trial in trials}
         shared, self._shortcuts = len(networks) == 1, padding.common_shortcuts(networks)
         self._shared = devices.replicate(padding.unpadded(trials[0].network)) if shared else None
-        self.bundle, self._plan = self._make_plan() if trials else (1, [])
+        self.bundle = 1
+        self._plan: list[Planned] = []
+        if trials:
+            sizes = self._sizes()
+            self._refuse_oversized(sizes)
+            bundles = make_bundles(sizes, self._kinds(), workload)
+            self.bundle = bundles.shape[1]
+            self._plan = make_plan(sizes, bundles, self.groups, workload)
         frames = sum(rows * shape[0] for _, rows, shape in self._plan)
         fits = 4 * frames * speech.features.dimension <= _RESIDENT_BYTES
         self._keeps = fits and workload.passes > 1
@@ -124,50 +117,20 @@ class Batches:
         ]
         results = devices.run_all(lambda index: function(self._batch(index)), chosen)
         for index, result in zip(chosen, progress(results, description, len(chosen)), strict=True):
-            yield self._plan[index][0], result
+            yield self._plan[index].members, result
 
-    def _cells(self, shapes: np.ndarray) -> np.ndarray:
-        frames, nodes, states = (shapes[..., axis] for axis in range(3))
-        nodes = nodes + self.workload.extra_nodes
-        width = _NODE_CELLS * nodes + self.workload.components * states + _FRAME_CELLS
-        return frames * width * self.workload.durations
-
-    def _make_plan(self) -> tuple[int, list[tuple[np.ndarray, int, np.ndarray]]]:
-        """The bundle, and each batch's trials, rows and shape: frames, then `padding.sizes`."""
-        if self._shared is None:
-            sizes = np.array([(t.length, *padding.sizes(t.network)) for t in self.trials])
-        else:
+    def _sizes(self) -> np.ndarray:
+        """[trials, K] frames, then the `padding.sizes` of the network."""
+        if self._shared is not None:
             size = (len(self._shared.graph.source), len(self._shared.states))
-            sizes = np.array([(trial.length, *size) for trial in self.trials])
-        self._refuse_oversized(sizes)
-        bundles = self._bundles(sizes)
-        bundle, longest = bundles.shape[1], bundles[:, 0]
-        worth = _COMPILATION_CELLS / self.workload.passes / bundle
-        shapes, bucket = choose_buckets(sizes[longest], self._cells, worth)
-        queues, groups = [], self.groups[longest]
-        for index, shape in enumerate(shapes):
-            parts = [bundles[(bucket == index) & (groups == group)] for group in np.unique(groups)]
-            count = _per_batch(bundle * self._cells(shape), max(map(len, parts)))
-            cuts = [part[i : i + count] for part in parts for i in range(0, len(part), count)]
-            queues.append([(cut.ravel(), count * bundle, shape) for cut in cuts])
-        # Shapes take turns, so that the first batches compile side by side.
-        return bundle, [batch for turn in itertools.zip_longest(*queues) for batch in turn if batch]
+            return np.array([(length, *size) for length in self.lengths])
+        sizes = functools.cache(padding.sizes)
+        return np.array([(trial.length, *sizes(trial.network)) for trial in self.trials])
 
-    def _bundles(self, sizes: np.ndarray) -> np.ndarray:
-        """[n, bundle] trials, the longest first, in the largest bundles that pad little."""
-        alike: dict[tuple, list[int]] = {}
-        for index in np.argsort(-sizes[:, 0], kind="stable") if self.workload.trains else ():
-            trial = self.trials[index]
-            conditions = self.speech.conditions[trial.utterance].tobytes()
-            alike.setdefault((self.groups[index], trial.network, conditions), []).append(index)
-        cells = self._cells(sizes)
-        for size in _BUNDLE_SIZES if alike else ():
-            filled = [members + [-1] * (-len(members) % size) for members in alike.values()]
-            bundles = np.concatenate(filled).reshape(-1, size)
-            padded = size * cells[bundles[:, 0]]
-            if padded.sum() <= _BUNDLE_PADDING * cells.sum() and padded.max() <= 4 * _budget():
-                return bundles
-        return np.arange(len(sizes))[:, None]
+    def _kinds(self) -> list[tuple]:
+        """What trials must share to be bundled."""
+        pairs = zip(self.groups.tolist(), self.trials, strict=True)
+        return [(g, t.network, self.speech.conditions[t.utterance].tobytes()) for g, t in pairs]
 
     def _refuse_oversized(self, sizes: np.ndarray) -> None:
         per_node = 16 * self.workload.durations if self.workload.trains else 1
@@ -206,17 +169,6 @@ class Batches:
         arrays: Any = (frames, conditions, lengths)
         sharded = devices.shard(arrays)
         return Example(Observation(*sharded[:2]), sharded[2], layout)
-
-
-def _budget() -> int:
-    return _BATCH_CELLS["cpu" if jax.default_backend() == "cpu" else "accelerator"]
-
-
-def _per_batch(cells: np.ndarray, items: int) -> int:
-    """A number that divides so many items evenly, within each device's budget."""
-    count = jax.local_device_count()
-    batches = np.ceil(items / (count * max(_budget() // cells, 1)))
-    return count * int(round_up(np.ceil(items / batches / count).astype(int)))
 
 
 def workload_of(parameters: Parameters, passes: int = 1, trains: bool = False) -> Workload:

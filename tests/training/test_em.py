@@ -1,3 +1,4 @@
+import dataclasses
 import itertools
 
 import jax
@@ -12,7 +13,7 @@ from segjax.graphs.inventory import make_inventory
 from segjax.models import FAMILIES, timing
 from segjax.models.family import ModelOptions, Observation
 from segjax.models.gmm import Gaussians
-from segjax.training import acoustic, batches, em
+from segjax.training import acoustic, em, plans
 from segjax.training.batches import Batches, Trial, Workload
 from segjax.training.speech import read_speech
 from segjax.training.targets import transcript_trials
@@ -113,9 +114,26 @@ def test_statistics_do_not_depend_on_order_or_batch_size(monkeypatch):
         )
 
     together = step(trials)
-    monkeypatch.setitem(batches._BATCH_CELLS, "cpu", 1)
+    monkeypatch.setitem(plans._BATCH_CELLS, "cpu", 1)
     for ours, theirs in zip(*map(jax.tree.leaves, (together, step(trials[::-1]))), strict=True):
         np.testing.assert_allclose(ours, theirs, rtol=1e-4, atol=1e-5)
+
+
+@pytest.mark.parametrize("family", ["gmm", "segmental", "variable"])
+def test_bundled_utterances_give_the_statistics_of_separate_ones(family, monkeypatch):
+    model, words = toy.model(family), toy.corpus(14, seed=2, max_words=1).utterances
+    words = [
+        dataclasses.replace(u, conditions={"snr": 20.0 * (i % 2)}) for i, u in enumerate(words)
+    ]
+    speech = read_speech(words, model.front_end, list(model.condition_ranges), "given", None)
+    trials = list(transcript_trials(speech, model.inventory))
+    monkeypatch.setattr(plans, "_BUNDLE_SIZES", (4,))
+    monkeypatch.setattr(plans, "_BUNDLE_PADDING", 9)
+    alone, bundled = (Batches(speech, trials, Workload(2, trains=t)) for t in (False, True))
+    assert (alone.bundle, bundled.bundle) == (1, 4)
+    steps = (em.iterate(model.spec, "baum_welch", model.parameters, b) for b in (alone, bundled))
+    for ours, theirs in zip(*map(jax.tree.leaves, steps), strict=True):
+        np.testing.assert_allclose(ours, theirs, rtol=2e-3, atol=2e-3)
 
 
 def test_the_density_of_offset_narrow_features_agrees_with_float64():

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 from segjax.trellis import MAX, forward, posteriors, segment_sums, viterbi
+from segjax.trellis.graph import Shortcuts, make_graph
 from segjax.trellis.survivor import survivor_viterbi
 from tests.enumeration import (
     all_paths,
@@ -134,6 +135,23 @@ def test_float32_holds_over_100000_frames():
     total = np.log(scale).sum() + np.log(alpha[-1] @ final)
     assert forward(small.compiled(), scores) == pytest.approx(total, rel=1e-6)
     np.testing.assert_allclose(posteriors(small.compiled(), scores), expected, atol=2e-4)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_bound_on_the_jumps_changes_no_result(seed):
+    rng = np.random.default_rng(seed)
+    arcs = [(n, n + step, rng.normal()) for n in range(8) for step in (0, 1) if n + step < 8]
+    arcs += [(a, b, rng.normal()) for a, b in rng.integers(8, size=(3, 2)).tolist()]
+    plain = make_graph(rng.integers(3, size=8).tolist(), arcs, {0: 0.0}, {7: 0.0})
+    bounded = plain._replace(shortcuts=Shortcuts(jumps=4))
+    scores, marks = rng.normal(size=(12, 3)).astype("f"), jnp.eye(8, dtype=bool)
+
+    def results(graph):
+        found = survivor_viterbi(graph, scores, 12, marks, observe=lambda _, marks: marks)
+        return jax.tree.leaves((posteriors(graph, scores), found.path, found.observed[-1, :, -1]))
+
+    for ours, expected in zip(results(bounded), results(plain), strict=True):
+        np.testing.assert_allclose(ours, expected, atol=1e-5)
 
 
 def test_segment_sums_are_window_sums():
