@@ -28,6 +28,12 @@ def option(
     return dataclasses.field(default=default, metadata=metadata)
 
 
+def same_as(cls: Any, name: str) -> Any:
+    """An option that `cls` has too, with the same default, help and limits."""
+    field = cls.__dataclass_fields__[name]
+    return dataclasses.field(default=field.default, metadata=field.metadata)
+
+
 def names(cls: Any) -> set[str]:
     return {field.name for field in dataclasses.fields(cls)}
 
@@ -58,6 +64,8 @@ def _checked(field: dataclasses.Field, value: Any) -> Any:
     for item in value if isinstance(value, tuple) else (value,):
         if choices and item not in choices:
             raise InputError(f"{field.name}={item}: choose from {', '.join(choices)}")
+        if (low is not None or high is not None) and isinstance(item, str | None):
+            raise InputError(f"{field.name}={item!r}: must be a number")
         if low is not None and item < low:
             raise InputError(f"{field.name}={item}: must be at least {low}")
         if high is not None and item > high:

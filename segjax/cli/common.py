@@ -74,9 +74,8 @@ def set_up(given: Mapping[str, Any], level: int = logging.INFO) -> None:
     if cluster.coordinator == "auto":
         jax.distributed.initialize()
     elif cluster.coordinator or cluster.num_processes or cluster.process_id is not None:
-        if not cluster.coordinator or not 0 <= _or(cluster.process_id, -1) < _or(
-            cluster.num_processes, 0
-        ):
+        numbered = cluster.process_id in range(cluster.num_processes or 0)
+        if not (cluster.coordinator and numbered):
             raise InputError(
                 "several hosts need --coordinator, and a --process_id below --num_processes"
             )
@@ -87,10 +86,6 @@ def set_up(given: Mapping[str, Any], level: int = logging.INFO) -> None:
             cluster_detection_method="deactivate",
             coordinator_bind_address=cluster.coordinator,
         )
-
-
-def _or(value: int | None, default: int) -> int:
-    return default if value is None else value
 
 
 def _cache_compilations(folder: str | None) -> None:

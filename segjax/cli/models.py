@@ -20,7 +20,7 @@ from segjax.errors import InputError
 from segjax.files import new_folder, refuse_occupied
 from segjax.frontend.settings import FrontEnd
 from segjax.graphs.inventory import SILENCE
-from segjax.options import option, select
+from segjax.options import option, same_as, select
 from segjax.tasks import htk
 from segjax.tasks import train as training
 from segjax.training import checkpoints, devices, recipe, store
@@ -108,8 +108,8 @@ class Htk:
 class Importing:
     hmmdefs: tuple[str, ...] = option((), "HTK's files in order, such as macros,hmmdefs.")
     lexicon: str | None = option(None, "The words. Default: each model is a word.")
-    encoding: str | None = option(None, "Code page of text files that are not UTF-8 or UTF-16.")
-    hop_ms: float = option(10.0, "Milliseconds from one frame to the next.", minimum=1, maximum=500)
+    encoding: str | None = same_as(Reading, "encoding")
+    hop_ms: float = same_as(FrontEnd, "hop_ms")
 
 
 def import_htk(arguments: Sequence[str]) -> None:

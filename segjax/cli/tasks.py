@@ -16,7 +16,7 @@ from segjax.data.slf import read_slf
 from segjax.data.transcripts import read_transcripts
 from segjax.errors import InputError
 from segjax.files import new_folder, safe_name
-from segjax.options import option
+from segjax.options import option, same_as
 from segjax.tasks import align as aligning
 from segjax.tasks import metrics, outputs, recognise
 from segjax.tasks import rescore as rescoring
@@ -136,7 +136,7 @@ def spot(arguments: Sequence[str]) -> None:
 class Scoring:
     ref: str = option("", "The reference: lines of `words (id)`, or of `id words`.")
     hyp: str = option("", "The hypotheses, in either form.")
-    encoding: str | None = option(None, "Code page of text files that are not UTF-8 or UTF-16.")
+    encoding: str | None = same_as(Reading, "encoding")
     json: bool = option(False, "Print all the metrics, as JSON.")
 
 

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from segjax.data.ngram import NGram
+from segjax.errors import InputError
 
 Lexicon = Mapping[str, tuple[tuple[str, ...], ...]]
 """Each word's pronunciations, as sequences of phones."""
@@ -52,6 +53,9 @@ class Utterance:
     effects: tuple[Callable[[Samples], Samples], ...] = ()
     origin: str = ""  # "file:line" of the transcript, for messages
 
+    def ready_features(self) -> np.ndarray | None:
+        return self.features() if callable(self.features) else self.features
+
 
 @dataclass(frozen=True, eq=False)
 class Corpus:
@@ -66,3 +70,23 @@ class Corpus:
 
     def __len__(self) -> int:
         return len(self.utterances)
+
+    def language_digest(self) -> bytes:
+        """The lexicon and n-gram, for fingerprints. Saved ones rely on these very bytes."""
+        lexicon, ngram = sorted((self.lexicon or {}).items()), self.ngram and self.ngram.to_json()
+        return ascii((lexicon, ngram)).encode()
+
+
+def checked_features(values: np.ndarray, origin: object, fewest_frames: int = 1) -> np.ndarray:
+    """`values` as a new, finite float32 array [T, F]."""
+    is_matrix = values.ndim == 2 and len(values) >= fewest_frames and values.shape[1] > 0
+    if not is_matrix or values.dtype.kind not in "fiu":
+        raise InputError(
+            f"{origin}: features must be numbers of shape [frames, dimension], "
+            f"not {values.dtype} of shape {list(values.shape)}"
+        )
+    with np.errstate(all="ignore"):
+        features = np.array(values, np.float32, order="C")
+    if not (finite := np.isfinite(features).all(axis=1)).all():
+        raise InputError(f"{origin}: frame {finite.argmin()} holds values that are not finite")
+    return features

@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from segjax.data import audio
-from segjax.data.corpus import Samples, Utterance
+from segjax.data.corpus import Samples, Utterance, checked_features
 from segjax.data.feature_store import Entry, FeatureStore, cache_path, read_entry, write_entry
 from segjax.errors import InputError
 from segjax.frontend import normalise
@@ -182,27 +182,18 @@ def _load_audio(
 
 
 def _load_ready_made(utterance: Utterance, front_end: FrontEnd, measure_snr: bool) -> _Loaded:
-    name, given = f"utterance {utterance.id}", utterance.features
+    name = f"utterance {utterance.id}"
     if measure_snr or utterance.effects:
         need = "estimating its SNR" if measure_snr else "an audio effect"
         raise InputError(f"{name}: has ready-made features, but {need} needs audio")
-    values = np.asarray(given() if callable(given) else given)
-    if values.ndim != 2 or values.shape[1] == 0 or values.dtype.kind not in "fiu":
-        raise InputError(
-            f"{name}: features must be numbers of shape [frames, dimension], "
-            f"not {values.dtype} of shape {values.shape}"
-        )
-    duration = len(values) * front_end.hop_seconds
+    values = np.asarray(utterance.ready_features())
+    duration = len(np.atleast_1d(values)) * front_end.hop_seconds
     if duration > audio.LONGEST_SECONDS:
         raise InputError(
             f"{name}: its {len(values)} frames last {duration:.0f} s, "
             f"and the limit for an utterance is {audio.LONGEST_SECONDS} s"
         )
-    with np.errstate(over="ignore"):
-        values = np.ascontiguousarray(values, np.float32)
-    if not np.isfinite(values).all():
-        frame = np.argmin(np.isfinite(values).all(axis=1))
-        raise InputError(f"{name}: frame {frame} holds non-finite features (NaN or infinity)")
+    values = checked_features(values, name, fewest_frames=0)
     digest = hashlib.sha256(repr(values.shape).encode() + values.tobytes()).hexdigest()
     return _Loaded(utterance, digest, Entry(values, duration))
 

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from segjax.data.corpus import checked_features
 from segjax.errors import InputError
 
 _HEADER_BYTES = 12
@@ -54,9 +55,7 @@ def read_htk_features(path: str | Path) -> np.ndarray:
             features = (codes + offset) / scale
     else:
         features = np.frombuffer(body, floats, frames * width).reshape(frames, width)
-    if not np.isfinite(features).all():
-        raise InputError(f"{path}: holds values that are not finite")
-    return features.astype(np.float32)
+    return checked_features(features, path)
 
 
 def _read_header(path: Path) -> _Header:

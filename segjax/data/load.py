@@ -10,17 +10,16 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from segjax.data.arpa import read_arpa
-from segjax.data.corpus import Corpus, Lexicon, Samples, Utterance
+from segjax.data.corpus import Corpus, Lexicon, Samples, Utterance, checked_features
 from segjax.data.layouts import folders, fsdd, kaldi, manifest, sphinx, timit
 from segjax.data.layouts.reading import Reading
-from segjax.data.layouts.recordings import checked_features
 from segjax.data.lexicon import read_lexicon
-from segjax.errors import InputError
+from segjax.errors import InputError, abridged
 from segjax.options import refuse_unknown, select
 
 __all__ = ["Reading", "corpus_from_arrays", "load_corpus"]
 
-_log = logging.getLogger(__name__)
+logger = logging.getLogger(__name__)
 _LAYOUTS = (manifest, kaldi, sphinx, timit, fsdd, folders)  # the most particular first
 
 
@@ -125,7 +124,9 @@ def _of_split(corpus: Corpus, split: str | None, path: str | Path) -> tuple[Utte
             f"{path}: has no split {split!r}; choose from {', '.join(sorted(present))} or all"
         )
     if unassigned := [u.origin for u in corpus.utterances if not u.split]:
-        _log.warning("%d utterances have no split; the first is %s", len(unassigned), unassigned[0])
+        logger.warning(
+            "%d utterances have no split; the first is %s", len(unassigned), unassigned[0]
+        )
     subset = corpus.subsets.get(split, ())
     return tuple(u for u in corpus.utterances if u.split == split or u.id in subset)
 
@@ -139,7 +140,7 @@ def _of_sex(
     if not chosen:
         raise InputError(f"{path}: no utterance here is marked with sex={sex}")
     if unknown := sum(u.sex is None for u in utterances):
-        _log.warning("%s: %d utterances are left out, as their sex is not given", path, unknown)
+        logger.warning("%s: %d utterances are left out, as their sex is not given", path, unknown)
     return chosen
 
 
@@ -150,15 +151,10 @@ def _report_vocabulary_gaps(corpus: Corpus, ngram_source: str | Path) -> None:
     first_use = {word: u.origin for u in reversed(corpus.utterances) for word in u.words or ()}
     if unlisted := corpus.ngram.lacking(first_use):
         places = [f"{word} ({first_use[word]})" for word in unlisted]
-        _log.warning("words missing from the n-gram: %s", _abridged(places))
+        logger.warning("words missing from the n-gram: %s", abridged(places))
     if corpus.lexicon and (unsaid := set(corpus.ngram.vocabulary) - set(corpus.lexicon)):
-        words = _abridged(sorted(unsaid))
-        _log.warning("%s: n-gram words missing from the lexicon: %s", ngram_source, words)
-
-
-def _abridged(items: Sequence[str], shown: int = 10) -> str:
-    more = f" and {len(items) - shown} more" if len(items) > shown else ""
-    return ", ".join(items[:shown]) + more
+        words = abridged(sorted(unsaid))
+        logger.warning("%s: n-gram words missing from the lexicon: %s", ngram_source, words)
 
 
 def _words(text: Any) -> tuple[str, ...] | None:

@@ -10,7 +10,7 @@ import numpy as np
 from segjax.data.corpus import Corpus
 from segjax.errors import InputError
 
-_log = logging.getLogger(__name__)
+logger = logging.getLogger(__name__)
 
 
 def speaker_folds(corpus: Corpus, count: int, seed: int = 0) -> list[tuple[Corpus, Corpus]]:
@@ -52,7 +52,7 @@ def _strata(corpus: Corpus, needed: int, seed: int) -> list[list[list[int]]]:
     speakers = {u.speaker for u in corpus.utterances}
     by_speaker = None not in speakers and len(speakers) >= needed
     if not by_speaker:
-        _log.warning(
+        logger.warning(
             "dividing by utterance, as %s: held-out results may flatter the model",
             "speakers are not all named" if None in speakers else "there are too few speakers",
         )

@@ -6,7 +6,7 @@ from segjax.errors import InputError
 from segjax.experiments.report import Report, error_plot, error_table
 from segjax.experiments.sizes import matching
 from segjax.experiments.study import Study, compared, has_phone_marks
-from segjax.models import FAMILIES
+from segjax.models import BASELINE, FAMILIES
 from segjax.options import option
 
 
@@ -23,7 +23,7 @@ def run(study: Study, options: Options) -> Report:
     grammar = "segments" if has_phone_marks(study) else "auto"
     outcomes, mixtures = {}, []
     for name in options.families or FAMILIES:
-        own = matching(study, {"model": name}, like={"model": "gmm"})
+        own = matching(study, {"model": name}, like={"model": BASELINE})
         outcomes[name] = study.test(study.train(**own), grammar=grammar)
         mixtures.append(own["mixtures"])
     systems = compared(outcomes)

@@ -5,7 +5,7 @@ import time
 import numpy as np
 
 from segjax.experiments.compare import Options
-from segjax.experiments.report import Report, error_plot, error_table
+from segjax.experiments.report import Report, error_plot, error_table, fewer_errors
 from segjax.experiments.study import Study, System, compared
 from segjax.models import FAMILIES
 from segjax.training import recipe
@@ -20,10 +20,9 @@ def run(study: Study, options: Options) -> Report:
     for name in options.families or [name for name, family in FAMILIES.items() if family.nudge]:
         likelihood, mmi = _before_and_after(study, name)
         pair = compared({f"{name}, EM": study.test(likelihood), f"{name}, MMI": study.test(mmi)})
-        before, after = (figures["error"] for figures in pair.values())
         systems |= pair
         epochs += ["", int(np.argmax(mmi.models[0].history["mmi"]))]
-        gains += ["", f"{1 - after / before:.0%}" if before else ""]
+        gains += ["", fewer_errors(*pair.values())]
     report = Report("Discriminative training", {"systems": systems})
     report.parts += [
         "A tenth of the training speakers are held out, to choose MMI's last epoch. Each MMI model "
@@ -36,18 +35,14 @@ def run(study: Study, options: Options) -> Report:
 
 def _before_and_after(study: Study, family: str) -> tuple[System, System]:
     """Both come from one run. MMI's time includes EM's."""
-    started, runs = time.perf_counter(), []
-    em_seconds = 0.0
+    befores, afters, em_seconds, started = [], [], 0.0, time.perf_counter()
     for fold in study.folds:
         settings = read_settings(study.options_for(model=family, objective="mmi"), fold.train)
-        last = time.perf_counter()
+        fold_started = time.perf_counter()
         for model in recipe.stages(fold.train, settings):
             if "mmi" not in model.history:
-                before, em_seconds, last = (
-                    model,
-                    em_seconds + time.perf_counter() - last,
-                    time.perf_counter(),
-                )
-        runs.append((before, model))
-    befores, afters = zip(*runs, strict=True)
+                before, em_ended = model, time.perf_counter()
+        befores.append(before)
+        afters.append(model)
+        em_seconds += em_ended - fold_started
     return System(befores, em_seconds), System(afters, time.perf_counter() - started)

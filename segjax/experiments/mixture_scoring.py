@@ -2,14 +2,14 @@
 
 import functools
 import timeit
-from dataclasses import dataclass
 
 import jax
 import jax.numpy as jnp
 
 from segjax.errors import InputError
 from segjax.experiments.report import Report, error_table, line_plot, table
-from segjax.experiments.study import Study, System, compared, has_phone_marks
+from segjax.experiments.sizes import floats_per_component
+from segjax.experiments.study import NoOptions, Study, System, compared, has_phone_marks
 from segjax.models.family import Observation
 from segjax.training import acoustic
 from segjax.training.model import Model, for_decoding
@@ -29,9 +29,7 @@ _RULES = ("mix", "max_weighted", "max_unweighted")
 _TIMED_FRAMES = 2048
 
 
-@dataclass(frozen=True)
-class Options:
-    """It has none of its own."""
+Options = NoOptions
 
 
 def run(study: Study, options: Options) -> Report:
@@ -81,15 +79,15 @@ def run(study: Study, options: Options) -> Report:
     )
     curves = {name: (list(ranks), [100 * x for x in f["top_n"]]) for name, f in systems.items()}
     report.plot("top_n", line_plot(curves, "N", "right among the top N, %"))
-    _costs(report, {name: trained(name, "baum_welch").models[0] for name in PAPER_ADDITIONS})
+    _costs(report, study, {name: trained(name, "baum_welch").models[0] for name in PAPER_ADDITIONS})
     return report
 
 
-def _costs(report: Report, models: dict[str, Model]) -> None:
+def _costs(report: Report, study: Study, models: dict[str, Model]) -> None:
     rows, costs = [], report.metrics.setdefault("costs", {})
     for family, model in models.items():
         stream = model.parameters.emission[0]
-        floats = sum(x[0, 0].size for name, x in stream._asdict().items() if name != "metric")
+        floats = floats_per_component(study, {"model": family}) // model.options.streams
         for rule, paper in zip(_RULES, PAPER_ADDITIONS[family], strict=True):
             seconds = _scoring_time(for_decoding(model, {"scoring": rule}))
             each = seconds / (_TIMED_FRAMES * stream.weight.size * model.options.streams)

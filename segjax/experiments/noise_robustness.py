@@ -1,6 +1,5 @@
 """Cui and Gong's Figures 1 and 2: means that follow the SNR, against multi-condition training."""
 
-import dataclasses
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -9,7 +8,14 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from segjax.data.effects import add_noise
-from segjax.experiments.report import Report, error_table, line_plot, new_figure, plain
+from segjax.experiments.report import (
+    Report,
+    error_table,
+    fewer_errors,
+    line_plot,
+    new_figure,
+    plain,
+)
 from segjax.experiments.sizes import matching
 from segjax.experiments.study import Fold, Study, System, error_figures
 from segjax.models import variable
@@ -31,15 +37,9 @@ class Options:
 
 def run(study: Study, options: Options) -> Report:
     study = study.defaulting(mixtures=1, normalise="none")
-    noisy = dataclasses.replace(
-        study,
-        folds=[
-            Fold(
-                add_noise(fold.train, [options.seen_noise], TRAINING_SNRS, study.seed, (0, 0.5)),
-                fold.test,
-            )
-            for fold in study.folds
-        ],
+    noisy = study.with_folds(
+        Fold(add_noise(f.train, [options.seen_noise], TRAINING_SNRS, study.seed, (0, 0.5)), f.test)
+        for f in study.folds
     )
     means = noisy.train(model="variable")
     systems: dict[str, tuple[System, dict]] = {
@@ -75,11 +75,10 @@ def _test_in(
     report: Report, kind: str, noise: str, study: Study, systems: dict[str, tuple[System, dict]]
 ) -> None:
     def at(snr: int) -> Study:
-        folds = [
+        return study.with_folds(
             Fold(f.train, add_noise(f.test, [noise], (snr, snr), study.seed + snr, (0.5, 1)))
             for f in study.folds
-        ]
-        return dataclasses.replace(study, folds=folds)
+        )
 
     tests = [at(snr) for snr in TEST_SNRS]
     results = {
@@ -94,8 +93,7 @@ def _test_in(
         }
         for name, own in results.items()
     }
-    before = figures[_BASELINE]["error"]
-    gains = [f"{1 - f['error'] / before:.0%}" if before else "" for f in figures.values()]
+    gains = [fewer_errors(figures[_BASELINE], own) for own in figures.values()]
     name = plain(noise.rpartition("/")[2])
     report.section(f"Figure 2: {kind} noise, {name}", error_table(figures, {"fewer errors": gains}))
     curves: dict[str, tuple[Sequence[float], list[float]]] = {

@@ -48,6 +48,10 @@ def difference(figures: Mapping[str, Any]) -> str:
     return "{:+.1f} ({:+.1f} to {:+.1f})".format(*(100 * x for x in values))
 
 
+def fewer_errors(before: Mapping[str, Any], after: Mapping[str, Any]) -> str:
+    return f"{1 - after['error'] / before['error']:.0%}" if before["error"] else ""
+
+
 def error_table(
     systems: Mapping[str, Mapping[str, Any]],
     more: Mapping[str, Sequence[Any]] | None = None,

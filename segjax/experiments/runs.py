@@ -3,7 +3,6 @@
 import hashlib
 import importlib.metadata
 import json
-import os
 import platform
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
@@ -22,7 +21,8 @@ from segjax.experiments import DRIVERS
 from segjax.experiments.report import Report, plain
 from segjax.experiments.study import Fold, Study, with_utterances
 from segjax.files import write_json
-from segjax.options import names, option, select
+from segjax.options import names, option, same_as, select
+from segjax.training.devices import core_count
 
 ABSOLUTE_TOLERANCE, RELATIVE_TOLERANCE = 0.004, 0.002
 FILE_FLAGS = ("lexicon", "ngram", "seen_noise", "unseen_noise")
@@ -49,17 +49,15 @@ class Places:
     """Where the data is. This is not recorded, so a result can be checked on another machine."""
 
     corpus: str = option("", "A corpus folder, or a CSV or TSV manifest.")
-    allow_pipes: bool = option(False, "Run the shell commands in a Kaldi wav.scp or feats.scp.")
+    allow_pipes: bool = same_as(Reading, "allow_pipes")
     data_dirs: tuple[str, ...] = option((), "Folders to look in for noises, lexicons and n-grams.")
 
 
 def prepare(flags: Mapping[str, Any], places: Places) -> tuple[Study, Any, str]:
     """The study, its driver's options, and a fingerprint of all the data."""
     flags = {k: _located(v, places) if k in FILE_FLAGS else v for k, v in flags.items()}
-    running, reading = (
-        select(Running, flags),
-        {k: v for k, v in flags.items() if k in names(Reading)},
-    )
+    running = select(Running, flags)
+    reading = {k: v for k, v in flags.items() if k in names(Reading)}
     reading["allow_pipes"] = places.allow_pipes  # never on the word of a stored result
     own = DRIVERS[running.experiment].Options
     foreign = set().union(*(names(driver.Options) for driver in DRIVERS.values())) - names(own)
@@ -101,23 +99,11 @@ def _located(name: str, places: Places) -> str:
 def _fingerprint(corpus: Corpus, files: list[Path]) -> str:
     digest = hashlib.sha256()
     for u in corpus.utterances:
-        ready = u.features() if callable(u.features) else u.features
+        ready = u.ready_features()
         digest.update((source_samples(u).values if ready is None else ready).tobytes())
-        labels = (
-            u.id,
-            u.words,
-            u.speaker,
-            u.split,
-            u.word_marks,
-            u.phone_marks,
-            sorted(u.conditions.items()),
-        )
-        digest.update(ascii(labels).encode())
-    digest.update(
-        ascii(
-            (sorted((corpus.lexicon or {}).items()), corpus.ngram and corpus.ngram.to_json())
-        ).encode()
-    )
+        labels = (u.id, u.words, u.speaker, u.split, u.word_marks, u.phone_marks)
+        digest.update(ascii((*labels, sorted(u.conditions.items()))).encode())
+    digest.update(corpus.language_digest())
     for path in files:
         digest.update(path.read_bytes())
     return digest.hexdigest()
@@ -134,7 +120,6 @@ def run(flags: Mapping[str, Any], places: Places, folder: Path) -> Report:
     versions = {
         name: importlib.metadata.version(name) for name in ("jax", "jaxlib", "numpy", "optax")
     }
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     record = {
         "flags": recorded,
         "seed": study.seed,
@@ -143,7 +128,7 @@ def run(flags: Mapping[str, Any], places: Places, folder: Path) -> Report:
         "machine": {
             "backend": jax.default_backend(),
             "devices": jax.device_count(),
-            "cores": cores,
+            "cores": core_count(),
         },
     }
     write_json(folder / "run.json", record)

@@ -1,12 +1,11 @@
 """He and Leich's Table 1: durations and segment models inside Viterbi, over a telephone."""
 
 import functools
-from dataclasses import dataclass
 
 from segjax.data.effects import telephone
 from segjax.errors import InputError
 from segjax.experiments.report import Report, error_plot, error_table
-from segjax.experiments.study import Outcome, Study, System, compared
+from segjax.experiments.study import NoOptions, Outcome, Study, System, compared
 from segjax.models.boundaries import KINDS
 from segjax.training.model import Model, with_parameters
 
@@ -14,9 +13,7 @@ PAPER_ERRORS = {"without": (26.3, 19.9, 17.9, 19.9), "with": (19.5, 13.5, 12.6, 
 MODES = {"Mode I": (), "Modes I + II": ("shapes",), "Mode III": ("units", "words")}
 
 
-@dataclass(frozen=True)
-class Options:
-    """It has none of its own."""
+Options = NoOptions
 
 
 def run(study: Study, options: Options) -> Report:

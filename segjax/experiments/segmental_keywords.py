@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 from segjax.errors import InputError
 from segjax.experiments.report import Report, difference, line_plot, plain, table
-from segjax.experiments.study import Study
+from segjax.experiments.study import Study, paired
 from segjax.options import option
 from segjax.tasks import detection
 from segjax.tasks.first_stage import Putative, Spotting, putative_hits
@@ -39,13 +39,8 @@ def run(study: Study, options: Options) -> Report:
         speech = listen(model, fold.test.utterances, Spotting())
         spoken, seconds = occurrences(model, speech, keywords)
         said, durations = said + spoken, durations | seconds
-        found.append(
-            [
-                p
-                for p in putative_hits(model, speech, keywords, Spotting())
-                if p.hit.utterance in seconds
-            ]
-        )
+        putative = putative_hits(model, speech, keywords, Spotting())
+        found.append([p for p in putative if p.hit.utterance in seconds])
 
     hits = {"HMM": [p.hit for part in found for p in part]}
     for mixtures in (1, 3):
@@ -61,19 +56,13 @@ def run(study: Study, options: Options) -> Report:
     for name, own_hits in hits.items():
         figures: dict = {"figure_of_merit": detection.figure_of_merit(own_hits, said, durations)}
         if name != "HMM":
-            change = detection.paired_merit_interval(
-                own_hits, hits["HMM"], said, durations, speakers
+            figures |= paired(
+                detection.paired_merit_interval(own_hits, hits["HMM"], said, durations, speakers)
             )
-            figures |= {
-                "difference": change.value,
-                "difference_interval": [change.low, change.high],
-            }
         alarms, detected = detection.roc(own_hits, said, durations)
         shown = alarms <= 2 * detection.FALSE_ALARMS_PER_HOUR
-        systems[name], curves[name] = (
-            figures,
-            (alarms[shown].tolist(), (100 * detected[shown]).tolist()),
-        )
+        systems[name] = figures
+        curves[name] = (alarms[shown].tolist(), (100 * detected[shown]).tolist())
 
     reachable = float(detection.mark_hits(hits["HMM"], said).sum() / len(said))
     report = Report(

@@ -1,20 +1,24 @@
 """Xiang and Berger's Figure 1 and Table 1: the segmental HMM against the frame HMM."""
 
 import dataclasses
-from dataclasses import dataclass
 
 from segjax.data.corpus import Corpus
 from segjax.data.layouts import timit
 from segjax.experiments.report import Report, error_plot, error_table, line_plot
 from segjax.experiments.sizes import matching
-from segjax.experiments.study import Outcome, Study, compared, has_phone_marks, with_utterances
+from segjax.experiments.study import (
+    NoOptions,
+    Outcome,
+    Study,
+    compared,
+    has_phone_marks,
+    with_utterances,
+)
 
 PAPER_ERRORS = {"phones": [38.6, 37.7, 36.2, ""], "vowels": [42.5, 42.0, 40.9, ""]}
 
 
-@dataclass(frozen=True)
-class Options:
-    """It has none of its own."""
+Options = NoOptions
 
 
 def run(study: Study, options: Options) -> Report:

@@ -3,7 +3,6 @@
 from collections.abc import Mapping
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -16,25 +15,29 @@ from segjax.training.settings import read_settings
 
 def floats_per_state(study: Study, options: Mapping[str, Any]) -> int:
     """Counted on a model of one state that is initialised from noise."""
-    training, model, front_end = read_settings(study.options_for(**options))
+    # With min_frames at 0, no component is absent for want of data.
+    training, model, front_end = read_settings(study.options_for(**options, min_frames=0))
     family, rng = FAMILIES[training.model], np.random.default_rng(0)
-    ready = study.folds[0].train.utterances[0].features
-    size = (
-        front_end.dimension if ready is None else (ready() if callable(ready) else ready).shape[1]
-    )
-    size, shape, frames = size // model.streams, (1, model.mixtures), 40
+    ready = study.folds[0].train.utterances[0].ready_features()
+    size = (front_end.dimension if ready is None else ready.shape[1]) // model.streams
+    shape, frames = (1, model.mixtures), 40
     seed = Gaussians(jnp.ones(shape), jnp.zeros((*shape, size)), jnp.ones((*shape, size)))
     noise, conditions = (
         rng.random((frames, n), np.float32) for n in (size, len(family.conditions(model)))
     )
     zeros, opens = np.zeros(frames, int), np.arange(frames) % 4 == 0
     aligned = Alignment(noise, conditions, zeros, zeros, opens, opens, opens, zeros[:1])
-    leaves = jax.tree.leaves(family.initialise(seed, aligned, model, rng))
-    return model.streams * sum(x.size for x in leaves if jnp.issubdtype(x.dtype, jnp.floating))
+    return model.streams * family.count(family.initialise(seed, aligned, model, rng), model)
+
+
+def floats_per_component(study: Study, options: Mapping[str, Any]) -> int:
+    """What one more component adds to a state, in all its streams."""
+    one, two = (floats_per_state(study, {**options, "mixtures": count}) for count in (1, 2))
+    return two - one
 
 
 def matching(study: Study, options: Mapping[str, Any], like: Mapping[str, Any]) -> dict[str, Any]:
     """`options`, with the number of mixtures that comes nearest to the size of `like`."""
-    one, two = (floats_per_state(study, {**options, "mixtures": count}) for count in (1, 2))
-    more = (floats_per_state(study, like) - one) / (two - one)
+    spare = floats_per_state(study, like) - floats_per_state(study, {**options, "mixtures": 1})
+    more = spare / floats_per_component(study, options)
     return {**options, "mixtures": max(1, 1 + round(more))}

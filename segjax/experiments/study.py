@@ -8,15 +8,20 @@ from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 from segjax.data.corpus import Corpus, Utterance
-from segjax.models import FAMILIES
+from segjax.models import BASELINE, FAMILIES
 from segjax.options import names
-from segjax.tasks.intervals import interval, paired_interval
+from segjax.tasks.intervals import Interval, interval, paired_interval
 from segjax.tasks.metrics import word_errors
 from segjax.tasks.recognise import Recognition, decode, scored
 from segjax.tasks.train import train
 from segjax.training.model import Model, parameter_count
 
 logger = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class NoOptions:
+    """For a driver that has none of its own."""
 
 
 class Fold(NamedTuple):
@@ -36,7 +41,10 @@ class Study:
         return self.training.get("seed", 0)
 
     def changed(self, change: Callable[[Corpus], Corpus]) -> "Study":
-        return dataclasses.replace(self, folds=[Fold(*map(change, fold)) for fold in self.folds])
+        return self.with_folds(Fold(*map(change, fold)) for fold in self.folds)
+
+    def with_folds(self, folds: Iterable[Fold]) -> "Study":
+        return dataclasses.replace(self, folds=list(folds))
 
     def defaulting(self, **options: Any) -> "Study":
         """With the paper's set-up, wherever the user has not chosen another."""
@@ -45,7 +53,7 @@ class Study:
     def options_for(self, **own: Any) -> dict[str, Any]:
         """Leaves out the user's options for other families."""
         others = set().union(*(names(family.options) for family in FAMILIES.values()))
-        others -= names(FAMILIES[own.get("model", "gmm")].options)
+        others -= names(FAMILIES[own.get("model", BASELINE)].options)
         return {**{k: v for k, v in self.training.items() if k not in others}, **own}
 
     def train(self, **own: Any) -> "System":
@@ -114,8 +122,7 @@ def error_figures(
 
     words = [len(results) * len(" ".join(results[0].references[i]).split()) for i in ids]
     speakers = [results[0].speakers[i] for i in ids]
-    groups = speakers if all(speakers) else None
-    own = interval(errors(results), words, groups)
+    own = interval(errors(results), words, speakers)
     figures = {
         "error": own.value,
         "interval": [own.low, own.high],
@@ -123,9 +130,12 @@ def error_figures(
         "resampled": own.resampled,
     }
     if baselines:
-        change = paired_interval(errors(results), errors(baselines), words, groups)
-        figures |= {"difference": change.value, "difference_interval": [change.low, change.high]}
+        figures |= paired(paired_interval(errors(results), errors(baselines), words, speakers))
     return figures
+
+
+def paired(change: Interval) -> dict[str, Any]:
+    return {"difference": change.value, "difference_interval": [change.low, change.high]}
 
 
 def compared(

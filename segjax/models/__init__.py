@@ -3,6 +3,8 @@
 from segjax.models import cdn, gmm, indicator, segmental, variable
 from segjax.models.family import Family
 
+BASELINE = "gmm"  # the family that training starts from, and that hmmdefs hold
+
 FAMILIES: dict[str, Family] = {
     "gmm": gmm.FAMILY,
     "cdn": cdn.FAMILY,

@@ -140,10 +140,8 @@ def _fit_shapes(alignment: Alignment, places: int, rng: np.random.Generator) -> 
     tokens = alignment.frames[visits[members] + (lengths[members] - 1) // 2]  # [n, L, F]
     unit = alignment.unit_of_state[alignment.state[visits[members[:, 0]]]]
 
-    points, size = (
-        tokens.reshape(len(tokens), -1),
-        (alignment.unit_of_state.max() + 1, _SHAPE_MIXTURES),
-    )
+    points = tokens.reshape(len(tokens), -1)
+    size = (alignment.unit_of_state.max() + 1, _SHAPE_MIXTURES)
     labels = clustering.cluster_each(
         points, unit, size[1], _TOKENS_PER_MIXTURE, clustering.k_means, rng
     )

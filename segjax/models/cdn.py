@@ -106,4 +106,13 @@ _DEFAULTS = {
     "word_penalty": 0.0,
 }
 
-FAMILY = Family(Centres, ModelOptions, initialise, score, accumulate, update, defaults=_DEFAULTS)
+FAMILY = Family(
+    Centres,
+    ModelOptions,
+    initialise,
+    score,
+    accumulate,
+    update,
+    defaults=_DEFAULTS,
+    constants=lambda options: ("metric",),
+)

@@ -3,7 +3,8 @@
 Shapes: S states, M components, T frames, F features, D durations, C conditions. Every array of
 parameters or statistics has the states on its first axis, so the engine can take just the states
 of one utterance's graph. The parameters include the components' `weight`, [S, ..., M].
-Frames arrive standardised over the training set.
+Frames arrive standardised over the training set. A score may read only its own frame or segment:
+the engine joins short utterances and cuts long ones.
 """
 
 from collections.abc import Callable, Mapping
@@ -100,6 +101,8 @@ class Family:
         choose between.
     check(options, deltas) refuses options that do not suit features with so many orders of deltas.
     diagnose(parameters, options) → warnings about a trained model.
+    constants(options) → names of the float arrays that training never estimates for a state.
+    needs_em: whether `initialise` alone leaves parameters untrained, which rules out LBG.
     defaults: values for options of training or of the model, where the usual ones do not suit it.
     """
 
@@ -119,3 +122,14 @@ class Family:
     check: Callable[[Any, int], None] = lambda options, deltas: None
     scores_segments: bool = False
     defaults: Mapping[str, Any] = field(default_factory=dict)
+    constants: Callable[[Any], tuple[str, ...]] = lambda options: ()
+    needs_em: bool = False
+
+    def count(self, parameters: Any, options: Any) -> int:
+        """The floats that were estimated, leaving out absent components."""
+        weight, count = np.asarray(parameters.weight), 0
+        for name, values in parameters._asdict().items():
+            if values.dtype.kind == "f" and name not in self.constants(options):
+                per_component = values.shape[: weight.ndim] == weight.shape
+                count += round(values.size * ((weight > 0).mean() if per_component else 1))
+        return count

@@ -273,4 +273,6 @@ FAMILY = Family(
     check=check,
     diagnose=diagnose,
     defaults={"mixtures": 4},
+    constants=lambda options: ("low", "high"),
+    needs_em=True,
 )

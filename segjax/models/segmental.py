@@ -210,4 +210,6 @@ FAMILY = Family(
     nudge,
     scores_segments=True,
     defaults={"mixtures": 3, "durations": "gamma", "deltas": 1, "iterations": 5},
+    constants=lambda options: ("slope_variance",) if options.slope == "constrained" else (),
+    needs_em=True,
 )

@@ -239,4 +239,6 @@ FAMILY = Family(
     instantiate,
     conditions=lambda options: options.variables,
     diagnose=diagnose,
+    constants=lambda options: ("low", "high"),
+    needs_em=True,
 )

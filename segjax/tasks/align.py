@@ -103,10 +103,8 @@ def align_speech(model: Model, speech: Speech, components: bool = False) -> dict
             None if winners is None else winners[: trial.length],
         )
 
-    results, aligned = (
-        search(model, speech, trials, read, report=_with_winners if components else _plain),
-        {},
-    )
+    results = search(model, speech, trials, read, report=_with_winners if components else _plain)
+    aligned = {}
     for trial, result in zip(trials, results, strict=True):
         utterance = speech.utterances[trial.utterance]
         if result is None:

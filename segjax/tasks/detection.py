@@ -108,7 +108,7 @@ def paired_merit_interval(
         return None if a is None or b is None else a - b
 
     named = [(speakers or {}).get(name) for name in sorted(durations)]
-    return bootstrap(difference, len(durations), named if all(named) else None, seed=seed)
+    return bootstrap(difference, len(durations), named, seed=seed)
 
 
 def _merit(

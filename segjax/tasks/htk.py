@@ -11,6 +11,7 @@ from segjax.data.ngram import estimate_bigram
 from segjax.errors import InputError
 from segjax.frontend.settings import FrontEnd
 from segjax.graphs.inventory import OUTSIDE, SILENCE, Inventory, Unit, fewest_frames
+from segjax.models import BASELINE
 from segjax.models.family import ModelOptions
 from segjax.models.gmm import Gaussians
 from segjax.models.timing import frame_timing
@@ -87,10 +88,8 @@ def from_htk(htk: HtkModels, silence: str, lexicon: Lexicon | None, hop_ms: floa
     chosen = [htk.states[state] for state, _ in numbers]
     size = max(len(state.weights) for state in chosen)
     weight = np.zeros((len(chosen), size))
-    mean, variance = (
-        np.zeros((*weight.shape, htk.vector_size)),
-        np.ones((*weight.shape, htk.vector_size)),
-    )
+    mean = np.zeros((*weight.shape, htk.vector_size))
+    variance = np.ones((*weight.shape, htk.vector_size))
     for row, state in enumerate(chosen):
         count = len(state.weights)
         weight[row, :count], mean[row, :count], variance[row, :count] = state
@@ -101,7 +100,7 @@ def from_htk(htk: HtkModels, silence: str, lexicon: Lexicon | None, hop_ms: floa
     timing = frame_timing(np.maximum([stay for _, stay in numbers], 1e-30))
     flat, flat_units = estimate_bigram([], words), estimate_bigram([], spoken)
     return Model(
-        "gmm",
+        BASELINE,
         ModelOptions(mixtures=size),
         FrontEnd(hop_ms=hop_ms, normalise="none"),
         Inventory(units, words),

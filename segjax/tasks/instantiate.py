@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from segjax.errors import InputError
+from segjax.models import BASELINE
 from segjax.models.family import ModelOptions
 from segjax.options import select
 from segjax.training.model import Model, with_parameters
@@ -21,7 +22,7 @@ def instantiate(model: Model, conditions: Mapping[str, float]) -> Model:
     emission = tuple(fix(stream, values, model.options) for stream in model.parameters.emission)
     options = select(ModelOptions, dataclasses.asdict(model.options))
     fixed = with_parameters(model, emission=emission)
-    return dataclasses.replace(fixed, family="gmm", options=options, condition_ranges={})
+    return dataclasses.replace(fixed, family=BASELINE, options=options, condition_ranges={})
 
 
 def condition_values(model: Model, conditions: Mapping[str, float]) -> Array:

@@ -70,7 +70,8 @@ def bootstrap(
 ) -> Interval:
     """The interval of `statistic`, a function of how often each utterance was drawn [U].
 
-    One speaker's errors go together, so whole groups are drawn if there are enough of them.
+    One speaker's errors go together, so whole groups are drawn if all are named, and there are
+    enough of them.
     A draw on which the statistic is undefined (None) is left out.
     """
     unit_of, resampled = _units(utterances, groups)
@@ -92,7 +93,7 @@ def _units(utterances: int, groups: Sequence[Hashable] | None) -> tuple[np.ndarr
         if len(groups) != utterances:
             raise InputError(f"{len(groups)} speakers were given for {utterances} utterances")
         index = {group: n for n, group in enumerate(dict.fromkeys(groups))}
-        if len(index) >= FEWEST_GROUPS:
+        if len(index) >= FEWEST_GROUPS and not {None, ""} & index.keys():
             return np.array([index[group] for group in groups]), "speakers"
     return np.arange(utterances), "utterances"
 

@@ -11,17 +11,19 @@ import numpy as np
 
 from segjax.data.arpa import read_arpa
 from segjax.data.corpus import Lexicon, Utterance
+from segjax.data.layouts.reading import Reading
 from segjax.data.lexicon import read_lexicon
 from segjax.data.ngram import NGram, estimate_bigram
-from segjax.errors import InputError
+from segjax.errors import InputError, abridged
 from segjax.graphs.builder import Network
 from segjax.graphs.inventory import Inventory
 from segjax.graphs.networks import loop_network
 from segjax.graphs.positions import respell
-from segjax.options import names, option, select
+from segjax.options import names, option, same_as, select
 from segjax.training.batches import Trial
 from segjax.training.model import Model, for_decoding, with_parameters
 from segjax.training.search import Found, search
+from segjax.training.settings import Training
 from segjax.training.speech import Speech, has_snr, read_speech, where
 
 logger = logging.getLogger(__name__)
@@ -48,8 +50,8 @@ class Listening:
     ngram: str | None = option(
         None, "An ARPA n-gram, and so a vocabulary, in place of the model's."
     )
-    encoding: str | None = option(None, "Code page of text files that are not UTF-8 or UTF-16.")
-    feature_cache: str | None = option(None, "A folder that keeps features between runs.")
+    encoding: str | None = same_as(Reading, "encoding")
+    feature_cache: str | None = same_as(Training, "feature_cache")
 
 
 def configure(model: Model, kind: type[T], values: Mapping[str, Any]) -> tuple[Model, T]:
@@ -96,7 +98,7 @@ def spelled_with(lexicon: Lexicon, units: Collection[str], origin: str) -> Lexic
         logger.warning(
             "%s: pronunciations with %s are left out: the model has no such units",
             origin,
-            " ".join(lacking[:20]),
+            abridged(lacking),
         )
     return {word: ways for word, ways in usable.items() if ways}
 
@@ -107,7 +109,7 @@ def _with_ngram(model: Model, ngram: NGram, origin: str) -> Model:
         raise InputError(f"{origin}: none of its words is in the model's lexicon")
     if lacking := sorted(set(ngram.vocabulary) - set(words)):
         logger.warning(
-            "%s: %d words are not in the lexicon: %s", origin, len(lacking), " ".join(lacking[:20])
+            "%s: %d words are not in the lexicon: %s", origin, len(lacking), abridged(lacking)
         )
     language = dataclasses.replace(model.language, grammar="loop", vocabulary=words, ngram=ngram)
     return dataclasses.replace(model, language=language)
@@ -133,7 +135,10 @@ def listen(model: Model, utterances: Sequence[Utterance], options: Listening) ->
         if outside := int(((values < low - margin) | (values > high + margin)).sum()):
             logger.warning(
                 "%d utterances have %s outside the trained range, %.3g to %.3g; its ends are used",
-                *(outside, name, low, high),
+                outside,
+                name,
+                low,
+                high,
             )
     return speech
 

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from segjax.errors import InputError
+from segjax.errors import InputError, abridged
 from segjax.tasks.intervals import Interval, interval
 
 logger = logging.getLogger(__name__)
@@ -71,19 +71,18 @@ def score(
     `rankings` hold labels, best first. `speakers` are used only if every utterance has one.
     """
     if strays := sorted(set(hypotheses) - set(references)):
-        raise InputError(f"no reference for {len(strays)} hypotheses: {_some(strays)}")
+        raise InputError(f"no reference for {len(strays)} hypotheses: {abridged(strays)}")
     ids = sorted(references)
     if missing := [name for name in ids if name not in hypotheses]:
         logger.warning(
             "no hypothesis for %d utterances, counted as deletions: %s",
             len(missing),
-            _some(missing),
+            abridged(missing),
         )
     said = [references[name] for name in ids]
     heard = [hypotheses.get(name, ()) for name in ids]
     errors = list(map(word_errors, said, heard))
-    named = [(speakers or {}).get(name) for name in ids]
-    groups = named if all(named) else None
+    groups = [(speakers or {}).get(name) for name in ids]
     word_error = interval([e.total for e in errors], [e.words for e in errors], groups)
     accuracy = interval([e.total == 0 for e in errors], [1] * len(ids), groups)
     commonest = sorted(confusions(said, heard).items(), key=lambda item: (-item[1], item[0]))
@@ -168,7 +167,3 @@ def _split(tokens: Sequence[str]) -> list[str]:
 
 def _bounds(estimate: Interval) -> list[float]:
     return [estimate.low, estimate.high]
-
-
-def _some(ids: Sequence[str]) -> str:
-    return ", ".join(ids[:5]) + (", ..." if ids[5:] else "")

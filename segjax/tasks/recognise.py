@@ -185,7 +185,9 @@ def _report_stretched(speech: Speech, trials: Sequence[Trial]) -> None:
     if short:
         logger.warning(
             "%d of %d are shorter than a model, the first being %s; their frames are repeated",
-            *(len(short), len(trials), where(speech.utterances[short[0].utterance])),
+            len(short),
+            len(trials),
+            where(speech.utterances[short[0].utterance]),
         )
 
 

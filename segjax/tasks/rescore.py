@@ -15,10 +15,10 @@ from segjax.errors import InputError
 from segjax.graphs.builder import Network
 from segjax.graphs.inventory import SILENCE
 from segjax.graphs.networks import transcript_network
-from segjax.options import option
+from segjax.options import same_as
 from segjax.tasks.lattice_search import apply_ngram, best_paths
 from segjax.tasks.listening import Listening, configure, listen, path_scores
-from segjax.tasks.recognise import Hypothesis, Recognition, scored
+from segjax.tasks.recognise import Decoding, Hypothesis, Recognition, scored
 from segjax.training.batches import Trial
 from segjax.training.model import Model
 from segjax.training.speech import Speech, where
@@ -30,9 +30,9 @@ _SILENT_WORDS = NON_WORDS | {"!ENTER", "!EXIT", "!SENT_START", "!SENT_END"}
 
 @dataclass(frozen=True)
 class Rescoring(Listening):
-    lm_weight: float | None = option(None, "Default: the model's.", minimum=0)
-    word_penalty: float | None = option(None, "Default: the model's.")
-    nbest: int = option(1, "Hypotheses to list for each utterance.", minimum=1, maximum=10_000)
+    lm_weight: float | None = same_as(Decoding, "lm_weight")
+    word_penalty: float | None = same_as(Decoding, "word_penalty")
+    nbest: int = same_as(Decoding, "nbest")
 
 
 def rescore(

@@ -71,9 +71,7 @@ def _lost_in_the_background(
     Normalising a recording of noise alone gives it the mean and spread of speech, and short
     keywords then fit here and there. Only the energy before normalising tells the two apart.
     """
-    if (
-        model.front_end.sample_rate is None
-    ):  # in ready-made features, no column is known to be energy
+    if model.front_end.sample_rate is None:  # no ready-made feature is known to be energy
         return [False] * len(hits)
     index = {utterance.id: row for row, utterance in enumerate(speech.utterances)}
 

@@ -44,6 +44,10 @@ def replicate(tree: T) -> T:
     return jax.device_put(tree, _sharding(jax.local_devices()))
 
 
+def core_count() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
 def run_all(function: Callable[[T], R], items: Iterable[T]) -> Iterator[R]:
     """function(item) for each item, in order, as host arrays.
 
@@ -51,8 +55,7 @@ def run_all(function: Callable[[T], R], items: Iterable[T]) -> Iterator[R]:
     whole batches; that also overlaps compilations and transfers. Several devices must receive
     their collectives in one order, so they get one thread.
     """
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    threads = min(cores or 1, _MOST_THREADS) if jax.local_device_count() == 1 else 1
+    threads = min(core_count(), _MOST_THREADS) if jax.local_device_count() == 1 else 1
     pending: deque[Future[R]] = deque()
     with ThreadPoolExecutor(threads) as pool:
         for item in items:

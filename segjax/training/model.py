@@ -7,7 +7,6 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
 from segjax.data.ngram import NGram
 from segjax.errors import InputError
@@ -69,15 +68,9 @@ def with_parameters(model: Model, **changes: Any) -> Model:
 
 
 def parameter_count(model: Model) -> int:
-    """The floats in the emission densities, leaving out absent components."""
-    count = 0
-    for stream in model.parameters.emission:
-        weight = np.asarray(stream.weight)
-        for leaf in jax.tree.leaves(stream):
-            per_component = leaf.shape[: weight.ndim] == weight.shape
-            if jnp.issubdtype(leaf.dtype, jnp.floating):
-                count += round(leaf.size * ((weight > 0).mean() if per_component else 1))
-    return count
+    """The floats that were estimated for the emission densities."""
+    count = model.spec.family.count
+    return sum(count(stream, model.options) for stream in model.parameters.emission)
 
 
 def switchable(options: Any) -> set[str]:

@@ -19,16 +19,18 @@ from segjax.data.corpus import Corpus
 from segjax.data.splits import hold_out
 from segjax.errors import InputError
 from segjax.graphs.inventory import SILENCE
-from segjax.models import FAMILIES, boundaries, clustering, gmm, timing
+from segjax.models import FAMILIES, boundaries, clustering, timing
 from segjax.models.family import Alignment, ModelOptions
 from segjax.models.gmm import Gaussians
 from segjax.progress import progress
 from segjax.training import alignments, checkpoints, em, mmi, store
-from segjax.training.batches import Batches, Workload, workload_of
+from segjax.training.acoustic import Spec
+from segjax.training.batches import Batches, workload_of
 from segjax.training.checkpoints import State
 from segjax.training.model import Model, with_parameters
+from segjax.training.plans import Workload
 from segjax.training.settings import Settings, uses_segments
-from segjax.training.start import baseline_options, flat_model, with_history
+from segjax.training.start import baseline_spec, flat_model, with_history
 from segjax.training.targets import Targets, prepare
 
 logger = logging.getLogger(__name__)
@@ -81,8 +83,8 @@ def fit(corpus: Corpus, settings: Settings, checkpoint: Path | None = None) -> M
 def stages(corpus: Corpus, settings: Settings, checkpoint: Path | None = None) -> Iterator[Model]:
     """The model before the first step that is left, and after each one."""
     targets, held = prepare_targets(corpus, settings)
-    sizes = (len(targets.corpus), len(targets.inventory.units), targets.inventory.num_states)
-    logger.info("%d utterances, %d units, %d states", *sizes)
+    units, states = len(targets.inventory.units), targets.inventory.num_states
+    logger.info("%d utterances, %d units, %d states", len(targets.corpus), units, states)
     batches = functools.lru_cache(1)(functools.partial(Batches, targets.speech, targets.trials))
     job = Job(targets, settings, batches)
     steps = list(_likelihood_steps(job))
@@ -103,6 +105,7 @@ def stages(corpus: Corpus, settings: Settings, checkpoint: Path | None = None) -
 
 
 def _likelihood_steps(job: Job) -> Iterator[Step]:
+    """A checkpoint holds its place in this list, so the same settings must keep their steps."""
     training, size = job.settings.training, job.settings.model.mixtures
     family = FAMILIES[training.model]
     method = "baum_welch" if training.estimator == "baum_welch" else "viterbi"
@@ -110,8 +113,7 @@ def _likelihood_steps(job: Job) -> Iterator[Step]:
         _iterate, job, "partition" if training.segmentation == "partition" else method
     )
     adopt = functools.partial(_adopt_family, job)
-    options = job.settings.model
-    is_baseline = family is gmm.FAMILY and options == baseline_options(options)
+    is_baseline = Spec(family, job.settings.model) == baseline_spec(job.settings.model)
 
     if training.init == "kmeans":
         yield functools.partial(_k_means_start, job)

@@ -184,6 +184,8 @@ def pathless(
         logger.warning(
             "no path within the duration bounds fits %d of %d, the first being %s; "
             "for these the bounds are penalties",
-            *(len(failed), len(scores), name(failed[0])),
+            len(failed),
+            len(scores),
+            name(failed[0]),
         )
     return failed

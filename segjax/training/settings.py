@@ -10,14 +10,14 @@ import numpy as np
 from segjax.data.corpus import Corpus
 from segjax.errors import InputError
 from segjax.frontend.settings import FrontEnd
-from segjax.models import FAMILIES, boundaries
+from segjax.models import BASELINE, FAMILIES, boundaries
 from segjax.models.family import ModelOptions
 from segjax.options import option, refuse_unknown, select
 
 
 @dataclass(frozen=True)
 class Training:
-    model: str = option("gmm", "The family: gmm, cdn, segmental, variable or indicator.")
+    model: str = option(BASELINE, f"The family: {', '.join(FAMILIES)}.")
     units: str = option(
         "auto",
         "What gets a model. auto: phones if there is a lexicon.",
@@ -127,7 +127,7 @@ def read_settings(values: Mapping[str, Any], corpus: Corpus | None = None) -> Se
     )
     training, model = settings.training, settings.model
     family.check(model, settings.front_end.deltas)
-    if training.estimator == "lbg" and family.options is not ModelOptions:
+    if training.estimator == "lbg" and family.needs_em:
         raise InputError(
             f"estimator=lbg: clustering would leave a {name} model's own parameters untrained"
         )

@@ -7,11 +7,12 @@ import jax
 import numpy as np
 
 from segjax.data.ngram import estimate_bigram
-from segjax.models import FAMILIES, timing
+from segjax.errors import abridged
+from segjax.models import BASELINE, FAMILIES, timing
 from segjax.models.family import ModelOptions
 from segjax.models.gmm import Gaussians
 from segjax.training import devices
-from segjax.training.acoustic import Parameters
+from segjax.training.acoustic import Parameters, Spec
 from segjax.training.model import Language, Model
 from segjax.training.settings import Settings
 from segjax.training.targets import Targets
@@ -22,10 +23,10 @@ _FIRST_STAY = 0.7
 _QUIET_SHARE = 0.1
 
 
-def baseline_options(options: ModelOptions) -> ModelOptions:
-    """Options for the plain Gaussian mixtures that every family starts from."""
-    kept = ("mixtures", "variance_floor", "min_frames")
-    return ModelOptions(**{name: getattr(options, name) for name in kept})
+def baseline_spec(options: ModelOptions) -> Spec:
+    """The plain Gaussian mixtures that every family starts from."""
+    kept = {name: getattr(options, name) for name in ("mixtures", "variance_floor", "min_frames")}
+    return Spec(FAMILIES[BASELINE], ModelOptions(**kept))
 
 
 def flat_model(targets: Targets, settings: Settings) -> Model:
@@ -33,10 +34,8 @@ def flat_model(targets: Targets, settings: Settings) -> Model:
     inventory, size = targets.inventory, targets.speech.features.dimension
     (centre, variance), (quiet_mean, quiet_variance) = _moments(targets)
     scale = np.where(variance > 1e-10, np.sqrt(variance), 1)
-    mean, spread = (
-        np.zeros((inventory.num_states, 1, size)),
-        np.ones((inventory.num_states, 1, size)),
-    )
+    mean = np.zeros((inventory.num_states, 1, size))
+    spread = np.ones((inventory.num_states, 1, size))
     if targets.front_end.sample_rate is not None:  # only then is feature 0 known to be energy
         mean[inventory.silent] = (quiet_mean - centre) / scale
         spread[inventory.silent] = np.maximum(
@@ -46,8 +45,8 @@ def flat_model(targets: Targets, settings: Settings) -> Model:
     placed = jax.device_put([array.astype(np.float32) for array in arrays])
     stay = timing.frame_timing(np.full(inventory.num_states, _FIRST_STAY))
     return Model(
-        "gmm",
-        baseline_options(settings.model),
+        BASELINE,
+        baseline_spec(settings.model).options,
         targets.front_end,
         inventory,
         Parameters(placed[0], placed[1], (Gaussians(*placed[2:]),), stay),
@@ -98,7 +97,7 @@ def _language(targets: Targets, settings: Settings) -> Language:
     vocabulary = tuple(sorted(seen | (listed & set(lexicon))))
     if corpus.ngram and not corpus.lexicon and (untrained := sorted(listed - seen)):
         logger.warning(
-            "%d words of the n-gram have no model: %s", len(untrained), " ".join(untrained[:10])
+            "%d words of the n-gram have no model: %s", len(untrained), abridged(untrained)
         )
 
     spelled = [

@@ -230,6 +230,5 @@ def fingerprint(corpus: Corpus, speech: Speech) -> str:
     for u in corpus.utterances:
         labels = (u.words, u.speaker, sorted(u.conditions.items()), u.word_marks, u.phone_marks)
         digest.update(ascii((u.id, digests[u.id], labels)).encode())
-    language = (sorted((corpus.lexicon or {}).items()), corpus.ngram and corpus.ngram.to_json())
-    digest.update(ascii(language).encode())
+    digest.update(corpus.language_digest())
     return digest.hexdigest()

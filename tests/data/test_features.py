@@ -84,7 +84,7 @@ def test_ready_made_features_are_only_normalised():
     [
         (Utterance("b", features=np.ones(3)), "shape"),
         (Utterance("b", features=np.ones((2, 4))), "has 4 features in a frame"),
-        (Utterance("b", features=np.array([[0, 0, 0], [0, 1e99, 0]])), "frame 1 holds non-finite"),
+        (Utterance("b", features=np.array([[0, 0, 0], [0, 1e99, 0]])), "frame 1 .* not finite"),
         (Utterance("b", hiss(0)), "only ready-made"),
     ],
 )

@@ -1,4 +1,5 @@
 import json
+import shutil
 from pathlib import Path
 
 import pytest
@@ -38,6 +39,15 @@ def test_a_released_checkpoint_still_opens():
     done, state = checkpoints.resume(RELEASED / "gmm.checkpoint", checkpoints.State(model, {}))
     assert done == 11
     toy.assert_same_parameters(state.model, model)
+
+
+def test_a_released_checkpoint_resumes_to_the_undisturbed_model(tmp_path, caplog):
+    """It was left after step 8 of 11, so its place in the recipe and its fingerprint both count."""
+    path = shutil.copy(RELEASED / "interrupted.checkpoint", tmp_path)
+    with caplog.at_level("INFO"):
+        resumed = segjax.train(toy.corpus(), checkpoint=path, **toy.QUICK)
+    assert "after step 8" in caplog.text
+    toy.assert_same_parameters(resumed, toy.model(), tolerance=1e-3)
 
 
 @pytest.mark.parametrize(

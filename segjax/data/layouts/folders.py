@@ -22,7 +22,7 @@ from segjax.data.layouts.recordings import (
 from segjax.data.text import read_lines
 from segjax.errors import InputError
 
-_log = logging.getLogger(__name__)
+logger = logging.getLogger(__name__)
 _SPLITS = {"train", "dev", "val", "valid", "validation", "eval", "test"}
 _TRANSCRIPT_SUFFIXES = (".txt", ".lab", ".textgrid")
 
@@ -44,7 +44,7 @@ def read(path: Path, reading: Reading) -> Corpus | None:
     indexes = [_by_stem(entries) for entries in masters]
     transcribed = bool(masters) or any(file.with_suffix("") in beside for file in recordings)
     if not transcribed and (unread := _with_suffix(files, (".csv", ".tsv", ".txt"))):
-        _log.warning("%s: is not read; if it is a manifest, give it as the corpus", unread[0])
+        logger.warning("%s: is not read; if it is a manifest, give it as the corpus", unread[0])
 
     places = [file.relative_to(root) for file in recordings]
     has_splits = all(place.parts[0].lower() in _SPLITS for place in places)
@@ -78,7 +78,7 @@ def _walk(folder: Path, above: tuple[Path, ...]) -> Iterator[Path]:
         if not entry.is_dir():
             yield entry
         elif entry.name in ("_background_noise_", "__MACOSX"):
-            _log.warning("%s: is left out, as it holds no utterances", entry)
+            logger.warning("%s: is left out, as it holds no utterances", entry)
         else:
             yield from _walk(entry, (*above, folder.resolve()))
 

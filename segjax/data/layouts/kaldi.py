@@ -14,13 +14,13 @@ from typing import NamedTuple
 import numpy as np
 
 from segjax.data.audio import decode_audio
-from segjax.data.corpus import Corpus, Samples, Utterance
+from segjax.data.corpus import Corpus, Samples, Utterance, checked_features
 from segjax.data.layouts.reading import Reading
-from segjax.data.layouts.recordings import checked_features, parse_sex
+from segjax.data.layouts.recordings import parse_sex
 from segjax.data.text import parse_number, read_lines
 from segjax.errors import InputError
 
-_log = logging.getLogger(__name__)
+logger = logging.getLogger(__name__)
 _MATRIX = re.compile(r"(?P<file>.+?)(:(?P<offset>[0-9]{1,18}))?(\[(?P<ranges>[0-9:,]*)\])?")
 # For each binary matrix type: how its header holds the rows and columns, and a value's bytes.
 _MATRIX_HEADERS = {
@@ -70,7 +70,7 @@ def read(path: Path, reading: Reading) -> Corpus | None:
         utterances.append(utterance)
     if texts:
         first = next(iter(texts.values())).origin
-        _log.warning("%d transcripts have no recording; the first is at %s", len(texts), first)
+        logger.warning("%d transcripts have no recording; the first is at %s", len(texts), first)
     return Corpus(tuple(utterances))
 
 

@@ -12,7 +12,7 @@ from segjax.data.layouts.recordings import children, made_unique, parse_sex, utt
 from segjax.data.layouts.table import Table, number_column, read_table
 from segjax.errors import InputError
 
-_log = logging.getLogger(__name__)
+logger = logging.getLogger(__name__)
 _COLUMNS = ("audio", "id", "text", "speaker", "sex", "split", "start", "end", "labels")
 
 
@@ -73,7 +73,7 @@ def _conditions(table: Table, manifest: Path) -> list[tuple[str, dict[str, float
             except InputError as error:
                 if name == "snr":
                     raise
-                _log.warning("%s: column %r is ignored (%s)", manifest.name, name, error)
+                logger.warning("%s: column %r is ignored (%s)", manifest.name, name, error)
     return conditions
 
 

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from segjax.data.corpus import Utterance
+from segjax.data.corpus import Utterance, checked_features
 from segjax.data.htk_features import is_htk_features, read_htk_features
 from segjax.errors import InputError
 
@@ -28,20 +28,6 @@ def utterance_from_file(name: str, path: Path, **fields: Any) -> Utterance:
         return Utterance(name, audio=path, **fields)
     read = _read_npy if suffix == ".npy" else read_htk_features
     return Utterance(name, features=partial(read, path), **fields)
-
-
-def checked_features(values: np.ndarray, origin: object) -> np.ndarray:
-    """`values` as a finite float32 array [T, F]."""
-    if values.ndim != 2 or values.size == 0 or values.dtype.kind not in "fiu":
-        raise InputError(
-            f"{origin}: features must be numbers of shape [frames, dimensions], "
-            f"not {values.dtype} of shape {list(values.shape)}"
-        )
-    with np.errstate(all="ignore"):
-        features = np.array(values, np.float32)
-    if not np.isfinite(features).all():
-        raise InputError(f"{origin}: holds values that are not finite")
-    return features
 
 
 def made_unique(names: Iterable[str]) -> list[str]:

@@ -1,0 +1,29 @@
+import jax
+import numpy as np
+import pytest
+from scipy.special import logsumexp, softmax
+
+from segjax.models import mixtures
+from segjax.training.model import parameter_count
+from tests import toy
+
+
+@pytest.mark.parametrize("size", [3, 20], ids=["written out", "reduced"])
+def test_a_mixture_and_its_derivative_equal_their_formulas(size):
+    terms = np.random.default_rng(0).normal(-300, 30, (size, 2, 5)).astype("f")
+    terms[1, 0] = -np.inf  # an absent component
+    total, shares = mixtures.mix(terms)
+    derivative = jax.grad(lambda x: mixtures.mix(x)[0].sum())(terms)
+    np.testing.assert_allclose(total, logsumexp(terms.astype(float), 0), rtol=1e-6)
+    np.testing.assert_allclose(
+        [shares, derivative], [softmax(terms.astype(float), 0)] * 2, atol=1e-6
+    )
+
+
+@pytest.mark.parametrize(
+    ("family", "floats"),
+    [("gmm", 1 + 2 * 3), ("cdn", 2 + 3), ("segmental", 1 + 4 * 3), ("variable", 1 + 4 * 3)],
+)
+def test_only_estimated_floats_count_as_parameters(family, floats):
+    model = toy.model(family)
+    assert parameter_count(model) == floats * (model.parameters.emission[0].weight > 0).sum()
