@@ -4,7 +4,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-MAX_BUCKETS = 12
+MAX_BUCKETS = 24
+_VECTOR = 8
 
 
 def round_up(sizes: np.ndarray) -> np.ndarray:
@@ -37,4 +38,19 @@ def choose_buckets(
         shapes[kept] = merged[kept, gone]
         shapes = np.delete(shapes, gone, axis=0)
         bucket = np.where(bucket == gone, kept, bucket - (bucket > gone))
-    return shapes, bucket
+
+    # A round shape may be compiled already, so it shrinks only if that saves as much as it costs.
+    largest = np.array([sizes[bucket == index].max(0) for index in range(len(shapes))])
+    snug = np.minimum(shapes, _aligned(largest))
+    saved = np.bincount(bucket) * (work(shapes) - work(snug))
+    shapes = np.where(saved[:, None] > bucket_cost, snug, shapes)
+    for index in np.argsort(-work(shapes)):  # each item ends in the cheapest shape that holds it
+        bucket[(sizes <= shapes[index]).all(1)] = index
+    used, bucket = np.unique(bucket, return_inverse=True)
+    return shapes[used], bucket
+
+
+def _aligned(sizes: np.ndarray) -> np.ndarray:
+    """Loops over the first two sizes run fastest in whole vectors."""
+    step = np.where(np.arange(sizes.shape[1]) < 2, _VECTOR, 1)
+    return -(-sizes // step) * step

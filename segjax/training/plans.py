@@ -13,6 +13,7 @@ from segjax.data.buckets import choose_buckets, round_up
 _BATCH_CELLS = {"cpu": 1 << 22, "accelerator": 1 << 27}
 _COMPILATION_CELLS = 2e8
 _NODE_CELLS, _FRAME_CELLS = 3, 32
+_ROOM_FOR_A_FRAME = 256  # at least: its features must stay in the cache too
 _BUNDLE_SIZES = (16, 8, 4, 2)
 _BUNDLE_PADDING = 1.1  # the most that bundling may multiply the work by
 _BUNDLE_BATCHES = 4  # the most that one bundle may exceed a batch's cells by
@@ -32,6 +33,11 @@ class Workload(NamedTuple):
         frames, nodes, states = (shapes[..., axis] for axis in range(3))
         width = _NODE_CELLS * (nodes + self.extra_nodes) + self.components * states + _FRAME_CELLS
         return frames * width * self.durations
+
+    @property
+    def shape_cost(self) -> float:
+        """What one more compiled shape costs each pass."""
+        return _COMPILATION_CELLS / self.passes
 
 
 class Planned(NamedTuple):
@@ -63,12 +69,11 @@ def make_plan(
 ) -> list[Planned]:
     """Batches of whole bundles, each from one group. sizes: [trials, K]. groups: [trials]."""
     bundle, longest = bundles.shape[1], bundles[:, 0]
-    cost_of_a_shape = _COMPILATION_CELLS / workload.passes / bundle
-    shapes, bucket = choose_buckets(sizes[longest], workload.cells, cost_of_a_shape)
+    shapes, bucket = choose_buckets(sizes[longest], workload.cells, workload.shape_cost / bundle)
     queues = []
     for index, shape in enumerate(shapes):
         parts = [bundles[(bucket == index) & (groups[longest] == g)] for g in np.unique(groups)]
-        count = _per_batch(bundle * workload.cells(shape), max(map(len, parts)))
+        count = _per_batch(shape, bundle, max(map(len, parts)), workload)
         cuts = [part[i : i + count] for part in parts for i in range(0, len(part), count)]
         queues.append([Planned(cut.ravel(), count * bundle, shape) for cut in cuts])
     # Shapes take turns, so that the first batches compile side by side.
@@ -79,8 +84,11 @@ def _budget() -> int:
     return _BATCH_CELLS["cpu" if jax.default_backend() == "cpu" else "accelerator"]
 
 
-def _per_batch(cells: np.ndarray, items: int) -> int:
-    """A number that divides so many items evenly, within each device's budget."""
-    count = jax.local_device_count()
-    batches = np.ceil(items / (count * max(_budget() // cells, 1)))
-    return count * int(round_up(np.ceil(items / batches / count).astype(int)))
+def _per_batch(shape: np.ndarray, bundle: int, bundles: int, workload: Workload) -> int:
+    """A number that divides so many bundles evenly, within each device's budget."""
+    cells, devices = bundle * workload.cells(shape), jax.local_device_count()
+    room = max(cells, bundle * shape[0] * _ROOM_FOR_A_FRAME)
+    batches = np.ceil(bundles / (devices * max(_budget() // room, 1)))
+    snug = np.ceil(bundles / batches / devices).astype(int)
+    spare = (round_up(snug) - snug) * devices * batches * cells
+    return devices * int(snug if spare > workload.shape_cost else round_up(snug))
