@@ -76,7 +76,7 @@ def shape_scores(shapes: Shapes, table: Array, unit: Array, frames: Array) -> Ar
         flat.at[row].get(mode="promise_in_bounds", wrap_negative_indices=False) for row in rows
     )
     terms = (samples + mixtures.log_of(shapes.weight)[unit]).T
-    return mixtures.mix(terms[:, None])[0][0] - shapes.typical[unit]
+    return mixtures.mix(terms[:, None])[0] - shapes.typical[unit]
 
 
 def length_scorer(lengths: Lengths, index: Array) -> Callable[[Array], Array]:

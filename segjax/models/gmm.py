@@ -24,23 +24,48 @@ class Gaussians(NamedTuple):
     variance: Array
 
 
+class Natural(NamedTuple):
+    """The same mixtures, with `natural_factors` for their means and variances."""
+
+    weight: Array
+    factors: Array
+
+
 def powers(frames: Array) -> Array:
     """[T, F] → [T, 2F + 1] the sufficient statistics [x, x², 1]."""
     return jnp.concatenate([frames, frames**2, jnp.ones_like(frames[:, :1])], axis=-1)
 
 
-def log_densities(mean: Array, variance: Array, frames: Array) -> Array:
-    """[M, S, T] log N(x; μ, σ²) = x·μ/σ² − x²/2σ² − ½(μ²/σ² + log 2πσ²), as a matrix product."""
+def natural_factors(mean: Array, variance: Array) -> Array:
+    """[S, M, 2F + 1] log N(x; μ, σ²) = x·μ/σ² − x²/2σ² − ½(μ²/σ² + log 2πσ²), by power of x."""
     constant = -0.5 * (mean**2 / variance + jnp.log(variance) + LOG_2PI).sum(-1, keepdims=True)
-    natural = jnp.concatenate([mean / variance, -0.5 / variance, constant], axis=-1)
-    return einsum("msk,tk->mst", natural.swapaxes(0, 1), powers(frames))
+    return jnp.concatenate([mean / variance, -0.5 / variance, constant], axis=-1)
 
 
-def score(parameters: Gaussians, observation: Observation, options: ModelOptions) -> Components:
-    weight, mean, variance = parameters
-    return Components(
-        mixtures.log_weights(weight), log_densities(mean, variance, observation.frames)
+def log_densities(mean: Array, variance: Array, frames: Array) -> Array:
+    """[M, S, T] log N(x; μ, σ²), as a matrix product."""
+    return _product(natural_factors(mean, variance), frames)
+
+
+def _product(factors: Array, frames: Array) -> Array:
+    if factors.shape[1] > 1:
+        return einsum("msk,tk->mst", factors.swapaxes(0, 1), powers(frames))
+    # With so few Gaussians, it is twice as fast to keep the frames in rows.
+    columns = factors[:, 0].T
+    return (einsum("tk,ks->ts", powers(frames)[:, :-1], columns[:-1]) + columns[-1]).T[None]
+
+
+def prepare(parameters: Gaussians, options: ModelOptions) -> Natural:
+    return Natural(parameters.weight, natural_factors(parameters.mean, parameters.variance))
+
+
+def score(
+    parameters: Gaussians | Natural, observation: Observation, options: ModelOptions
+) -> Components:
+    weight, factors = (
+        parameters if isinstance(parameters, Natural) else prepare(parameters, options)
     )
+    return Components(mixtures.log_weights(weight), _product(factors, observation.frames))
 
 
 def accumulate(
@@ -114,5 +139,14 @@ def nudge(parameters: Gaussians, step: Gaussians) -> Gaussians:
 
 
 FAMILY = Family(
-    Gaussians, ModelOptions, initialise, score, accumulate, update, sample, nudge, split
+    Gaussians,
+    ModelOptions,
+    initialise,
+    score,
+    accumulate,
+    update,
+    sample,
+    nudge,
+    split,
+    prepare=prepare,
 )

@@ -38,34 +38,45 @@ def competing(components: Components, rule: str) -> Array:
     return log_weight + log_density
 
 
-def combine(components: Components, rule: str) -> tuple[Array, Array]:
-    """Each state's log score [..., S, T], and each component's share of it [..., M, S, T].
+def state_score(components: Components, rule: str) -> Array:
+    """[..., S, T] each state's log score.
 
     mix: Σ g_m p(x | m) (eq. 9). max_weighted: max g_m p(x | m) (eq. 10).
     max_unweighted: max p(x | m) (eq. 11).
     """
     terms = competing(components, rule)
     if terms.shape[-3] == 1:
-        return terms[..., 0, :, :], jnp.ones_like(terms)
-    if rule != "mix":
-        winner = jax.nn.one_hot(terms.argmax(-3), terms.shape[-3], axis=-3, dtype=terms.dtype)
-        return terms.max(-3), winner
-    return mix(terms)
+        return terms[..., 0, :, :]
+    return mix(terms) if rule == "mix" else _over_components(jnp.maximum, terms)
+
+
+def shares(components: Components, score: Array, rule: str) -> Array:
+    """[..., M, S, T] each component's share of its `state_score`."""
+    terms = competing(components, rule)
+    if terms.shape[-3] == 1:
+        return jnp.ones_like(terms)
+    if rule == "mix":
+        return jnp.exp(terms - score[..., None, :, :])
+    return jax.nn.one_hot(terms.argmax(-3), terms.shape[-3], axis=-3, dtype=terms.dtype)
+
+
+def combine(components: Components, rule: str) -> tuple[Array, Array]:
+    """`state_score` and `shares`."""
+    score = state_score(components, rule)
+    return score, shares(components, score, rule)
 
 
 @jax.custom_jvp
-def mix(terms: Array) -> tuple[Array, Array]:
-    """log Σ_m exp(terms) of [..., M, S, T], and each term's share. Shares carry no derivative."""
+def mix(terms: Array) -> Array:
+    """[..., M, S, T] → [..., S, T] log Σ_m exp(terms)."""
     peak = _over_components(jnp.maximum, terms)
-    ratios = jnp.exp(terms - peak[..., None, :, :])
-    total = _over_components(jnp.add, ratios)
-    return peak + jnp.log(total), ratios / total[..., None, :, :]
+    return peak + jnp.log(_over_components(jnp.add, jnp.exp(terms - peak[..., None, :, :])))
 
 
 @mix.defjvp
-def _mix_jvp(primals: tuple[Array], dots: tuple[Array]) -> tuple[tuple, tuple]:
-    total, shares = mix(*primals)
-    return (total, shares), ((shares * dots[0]).sum(-3), jnp.zeros_like(shares))
+def _mix_jvp(primals: tuple[Array], dots: tuple[Array]) -> tuple[Array, Array]:
+    total = mix(*primals)
+    return total, (jnp.exp(primals[0] - total[..., None, :, :]) * dots[0]).sum(-3)
 
 
 def _over_components(operation: Any, terms: Array) -> Array:

@@ -1,5 +1,6 @@
 """A whole acoustic model on one utterance: from frames to scores on a weighted graph."""
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -33,6 +34,13 @@ class Parameters(NamedTuple):
     boundaries: Boundaries | None = None
 
 
+class Stream(NamedTuple):
+    """One stream's components, and the log score [..., S, T] that they give each state."""
+
+    components: Components
+    score: Array
+
+
 def restrict(parameters: Parameters, states: AnyArray) -> Parameters:
     """The model of just these states, so that the others are never scored."""
     emission, timing = jax.tree.map(lambda x: x[states], (parameters.emission, parameters.timing))
@@ -40,7 +48,7 @@ def restrict(parameters: Parameters, states: AnyArray) -> Parameters:
 
 
 def standardise(parameters: Parameters, frames: Array) -> Array:
-    return (frames - parameters.centre) / parameters.scale
+    return (frames - parameters.centre) * (1 / parameters.scale)
 
 
 def by_stream(parameters: Parameters, observation: Observation) -> list[tuple[Any, Observation]]:
@@ -60,22 +68,24 @@ def components(spec: Spec, parameters: Parameters, observation: Observation) -> 
 
 def state_scores(
     spec: Spec, parameters: Parameters, observation: Observation
-) -> tuple[Array, list[Array]]:
-    """Log densities [S, T] or [D, S, T], and the components' shares of them in each stream."""
-    streams = components(spec, parameters, observation)
-    scores, shares = zip(*(mixtures.combine(c, spec.options.scoring) for c in streams), strict=True)
-    total = sum(scores[1:], scores[0])
+) -> tuple[Array, list[Stream]]:
+    """Log densities [S, T] or [D, S, T], and the streams whose scores they sum."""
+    streams = [
+        Stream(each, mixtures.state_score(each, spec.options.scoring))
+        for each in components(spec, parameters, observation)
+    ]
+    total = functools.reduce(jnp.add, (stream.score for stream in streams))
     frames = jnp.arange(1, len(total) + 1)[:, None, None] if spec.family.scores_segments else 1
     # The Jacobian of standardising, so that scores are densities of the user's features.
-    return total - frames * jnp.log(parameters.scale).sum(), list(shares)
+    return total - frames * jnp.log(parameters.scale).sum(), streams
 
 
 def emission_scores(
     spec: Spec, parameters: Parameters, observation: Observation
-) -> tuple[Array, list[Array]]:
+) -> tuple[Array, list[Stream]]:
     """The same with time first, as the trellis reads them: [T, S] or [T, D, S]."""
-    scores, shares = state_scores(spec, parameters, observation)
-    return jnp.moveaxis(scores, -1, 0), shares
+    scores, streams = state_scores(spec, parameters, observation)
+    return jnp.moveaxis(scores, -1, 0), streams
 
 
 def scores_in_blocks(spec: Spec, parameters: Parameters, observation: Observation) -> Array:

@@ -14,10 +14,10 @@ import numpy as np
 from jax import Array
 
 from segjax import trellis
-from segjax.models import timing
+from segjax.models import mixtures, timing
 from segjax.models.timing import Timing
 from segjax.training import acoustic, devices
-from segjax.training.acoustic import Parameters, Spec
+from segjax.training.acoustic import Parameters, Spec, Stream
 from segjax.training.batches import Batches, Example, joined, over_batch
 from segjax.training.partition import non_linear_partition
 from segjax.training.search import pathless
@@ -49,14 +49,21 @@ class Statistics(NamedTuple):
 @jax.jit(static_argnames=("spec", "bundle"))
 def score_step(
     spec: Spec, parameters: Parameters, batch: Example, bundle: int = 1
-) -> tuple[Array, list[Array]]:
+) -> tuple[Array, list[Stream]]:
     """Each bundle's `state_scores`, for the states of its own network."""
 
-    def score(example: Example) -> tuple[Array, list[Array]]:
+    batch = joined(batch, bundle)
+    if batch.layout.states.size > len(parameters.timing.loop):  # so some states come up again
+        emission = tuple(
+            spec.family.prepare(stream, spec.options) for stream in parameters.emission
+        )
+        parameters = parameters._replace(emission=emission)
+
+    def score(example: Example) -> tuple[Array, list[Stream]]:
         local = acoustic.restrict(parameters, example.layout.states)
         return acoustic.state_scores(spec, local, example.observation)
 
-    return over_batch(score, joined(batch, bundle))
+    return over_batch(score, batch)
 
 
 @functools.partial(jax.jit, static_argnums=0)
@@ -114,21 +121,23 @@ def _by_partition(timed: Timing, example: Example, scores: Array) -> Occupancy:
 
 @jax.jit(static_argnames="spec")
 def statistics_step(
-    spec: Spec, parameters: Parameters, batch: Example, shares: list[Array], occupancy: Occupancy
+    spec: Spec, parameters: Parameters, batch: Example, streams: list[Stream], occupancy: Occupancy
 ) -> Statistics:
     """The batch's statistics, for all S states."""
 
-    def accumulate(example: Example, shares: list[Array], posterior: Array) -> tuple[Any, ...]:
-        local = acoustic.restrict(parameters, example.layout.states)
-        return tuple(
-            spec.family.accumulate(*stream, share * posterior[..., None, :, :], spec.options)
-            for stream, share in zip(
-                acoustic.by_stream(local, example.observation), shares, strict=True
-            )
-        )
+    def accumulate(example: Example, streams: list[Stream], posterior: Array) -> tuple[Any, ...]:
+        local, sums = acoustic.restrict(parameters, example.layout.states), []
+        for own, stream in zip(
+            acoustic.by_stream(local, example.observation), streams, strict=True
+        ):
+            weights = mixtures.shares(*stream, spec.options.scoring) * posterior[..., None, :, :]
+            sums.append(spec.family.accumulate(*own, weights, spec.options))
+        return tuple(sums)
 
     batch = joined(batch, len(batch.length) // len(occupancy.posterior))
-    local = Statistics(over_batch(accumulate, batch, shares, occupancy.posterior), occupancy.timing)
+    local = Statistics(
+        over_batch(accumulate, batch, streams, occupancy.posterior), occupancy.timing
+    )
     states = jnp.broadcast_to(batch.layout.states, local.timing.loops.shape)
     size = len(parameters.timing.loop)
     return jax.tree.map(lambda x: jnp.zeros((size, *x.shape[2:])).at[states].add(x), local)
@@ -138,9 +147,9 @@ def expectations(
     spec: Spec, method: str, parameters: Parameters, batch: Example, bundle: int = 1
 ) -> tuple[Array, Statistics]:
     """The E-step: a batch's log-likelihoods [B] and its statistics."""
-    scores, shares = score_step(spec, parameters, batch, bundle)
+    scores, streams = score_step(spec, parameters, batch, bundle)
     occupancy = occupancy_step(method, parameters.timing, batch, scores)
-    return occupancy.total, statistics_step(spec, parameters, batch, shares, occupancy)
+    return occupancy.total, statistics_step(spec, parameters, batch, streams, occupancy)
 
 
 @functools.partial(jax.jit, static_argnums=0)

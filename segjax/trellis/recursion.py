@@ -38,10 +38,12 @@ class Jumps(NamedTuple):
 
     Most nodes are, and a shift serves them all at a fraction of a gather's cost.
     node: [P], padded with N; or None for all N nodes, if their number is not known.
+    mask: [N] whether each node is one of them.
     """
 
     node: Array | None
     source: AnyArray
+    mask: AnyArray | None
 
 
 class Sweep(NamedTuple):
@@ -120,17 +122,19 @@ def renormalise(held: Array, entering: Array) -> tuple[Array, Array, Array]:
 def find_jumps(graph: Graph) -> Jumps:
     size, count = len(graph.source), 0 if graph.shortcuts.chain else graph.shortcuts.jumps
     if count is None:
-        return Jumps(None, graph.source)
+        return Jumps(None, graph.source, None)
     (node,) = jnp.nonzero(is_jump(graph), size=count, fill_value=size)
-    return Jumps(node, jnp.asarray(graph.source).at[node].get(mode="clip"))
+    return Jumps(node, jnp.asarray(graph.source).at[node].get(mode="clip"), is_jump(graph))
 
 
 def pass_on(values: Array, jumps: Jumps, jumping: Array) -> Array:
     """[..., N] for each node the `values` of the node before it, or what jumps to it, [..., P]."""
-    if jumps.node is None:
+    if jumps.node is None or jumps.mask is None:
         return jumping
     before = jnp.pad(values[..., :-1], [(0, 0)] * (values.ndim - 1) + [(1, 0)])
-    return before.at[..., jumps.node].set(jumping, mode="drop", unique_indices=True)
+    if not len(jumps.node):
+        return before
+    return jnp.where(jumps.mask, 0, before).at[..., jumps.node].add(jumping, mode="drop")
 
 
 def follow_arcs(

@@ -56,9 +56,10 @@ def _log_sum(terms: Array) -> Array:
 @_log_sum.defjvp
 def _log_sum_jvp(primals: tuple[Array], dots: tuple[Array]) -> tuple[Array, Array]:
     (terms,) = primals
-    ratios = jnp.exp(terms - finite_or_zero(terms.max(0)))
+    peak = finite_or_zero(terms.max(0))
+    ratios = jnp.exp(terms - peak)
     total = ratios.sum(0)
-    return _log_sum(terms), (ratios / jnp.where(total == 0, 1, total) * dots[0]).sum(0)
+    return peak + jnp.log(total), (ratios / jnp.where(total == 0, 1, total) * dots[0]).sum(0)
 
 
 def _max_add(a: Array, b: Array) -> Array:
