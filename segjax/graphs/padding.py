@@ -19,13 +19,22 @@ class Layout(NamedTuple):
     roles: Roles
 
 
-def sizes(network: Network) -> tuple[int, int, int, int, int]:
-    """Nodes, states, junctions, their fan-in and jumps, for a network with at most one layer."""
+class Sizes(NamedTuple):
+    """Of a network with at most one layer of junctions."""
+
+    nodes: int
+    states: int
+    junctions: int
+    fan_in: int
+    jumps: int | None = None
+
+
+def sizes(network: Network) -> Sizes:
     fan_in, junctions = (0, 0)
     if network.graph.junctions:
         (layer,) = network.graph.junctions
         fan_in, junctions = layer.weight.shape
-    return len(network.graph.source), len(network.states), junctions, fan_in, _jumps(network)
+    return Sizes(len(network.graph.source), len(network.states), junctions, fan_in, _jumps(network))
 
 
 def _jumps(network: Network) -> int:
@@ -43,7 +52,7 @@ def stack(networks: Sequence[Network], shape: Sequence[int], shortcuts: Shortcut
     row_of = {network: row for row, network in enumerate(dict.fromkeys(networks))}
     rows = [row_of[network] for network in networks]
     stacked = jax.tree.map(lambda *xs: np.stack(xs)[rows], *(pad(n, shape) for n in row_of))
-    shortcuts = replace(shortcuts, jumps=shape[4])
+    shortcuts = replace(shortcuts, jumps=Sizes(*shape).jumps)
     return stacked._replace(graph=stacked.graph._replace(shortcuts=shortcuts))
 
 
@@ -54,7 +63,7 @@ def common_shortcuts(networks: Iterable[Network]) -> Shortcuts:
 
 def pad(network: Network, shape: Sequence[int]) -> Layout:
     """The same paths in arrays of the `sizes` given. No path reaches the added nodes."""
-    nodes, states, junctions, fan_in = shape[:4]
+    nodes, states, junctions, fan_in, _ = Sizes(*shape)
     graph, real = network.graph, len(network.graph.source)
     layers: tuple[Junctions, ...] = ()
     if junctions:

@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array
 
 from segjax.models import clustering, gmm, mixtures
-from segjax.models.family import Alignment
+from segjax.models.family import Alignment, Components
 
 KINDS = ("shape", "unit_duration", "word_duration")
 _SHAPE_MIXTURES = 3
@@ -64,7 +64,8 @@ def sample_scores(shapes: Shapes, frames: Array) -> Array:
 
 def middles(starts: Array, stop: Array) -> Array:
     """[L, P] the resampling F(·): the middle frame of each state, from their first frames."""
-    return (starts + jnp.concatenate([starts[1:], stop[None]]) - 1) >> 1
+    lasts = jnp.concatenate([starts[1:], stop[None]]) - 1
+    return jnp.maximum(starts + lasts, 0) >> 1  # marks that no path has set are 0
 
 
 def shape_scores(shapes: Shapes, table: Array, unit: Array, frames: Array) -> Array:
@@ -72,11 +73,12 @@ def shape_scores(shapes: Shapes, table: Array, unit: Array, frames: Array) -> Ar
     units, places, size = table.shape[1:]
     rows = (frames * units + unit) * places + np.arange(places)[:, None]
     flat = table.reshape(-1, size)  # whole rows are the fastest thing to gather
-    samples = sum(
+    first, *later = (
         flat.at[row].get(mode="promise_in_bounds", wrap_negative_indices=False) for row in rows
     )
-    terms = (samples + mixtures.log_of(shapes.weight)[unit]).T
-    return mixtures.mix(terms[:, None])[0] - shapes.typical[unit]
+    samples = sum(later, first)
+    terms = Components(mixtures.log_of(shapes.weight)[unit].T[:, None], samples.T[:, None])
+    return mixtures.mix(terms, "mix").score[0] - shapes.typical[unit]
 
 
 def length_scorer(lengths: Lengths, index: Array) -> Callable[[Array], Array]:

@@ -102,7 +102,7 @@ class Family:
     check(options, deltas) refuses options that do not suit features with so many orders of deltas.
     diagnose(parameters, options) → warnings about a trained model.
     prepare(parameters, options) → a form of them that `score` takes too, with the work done that
-        does not depend on the speech. Training then does it once for a batch.
+        does not depend on the speech. Training can then do it once for a batch.
     constants(options) → names of the float arrays that training never estimates for a state.
     needs_em: whether `initialise` alone leaves parameters untrained, which rules out LBG.
     defaults: values for options of training or of the model, where the usual ones do not suit it.

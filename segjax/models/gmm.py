@@ -47,14 +47,6 @@ def log_densities(mean: Array, variance: Array, frames: Array) -> Array:
     return _product(natural_factors(mean, variance), frames)
 
 
-def _product(factors: Array, frames: Array) -> Array:
-    if factors.shape[1] > 1:
-        return einsum("msk,tk->mst", factors.swapaxes(0, 1), powers(frames))
-    # With so few Gaussians, it is twice as fast to keep the frames in rows.
-    columns = factors[:, 0].T
-    return (einsum("tk,ks->ts", powers(frames)[:, :-1], columns[:-1]) + columns[-1]).T[None]
-
-
 def prepare(parameters: Gaussians, options: ModelOptions) -> Natural:
     return Natural(parameters.weight, natural_factors(parameters.mean, parameters.variance))
 
@@ -136,6 +128,15 @@ def nudge(parameters: Gaussians, step: Gaussians) -> Gaussians:
         parameters.mean + step.mean * jnp.sqrt(parameters.variance),
         parameters.variance * jnp.exp(step.variance),
     )
+
+
+def _product(factors: Array, frames: Array) -> Array:
+    """[M, S, T] factors · powers."""
+    if factors.shape[1] > 1:
+        return einsum("msk,tk->mst", factors.swapaxes(0, 1), powers(frames))
+    # With one Gaussian in a state, the same product is twice as fast with the frames in rows.
+    columns = factors[:, 0].T
+    return (einsum("tk,ks->ts", powers(frames)[:, :-1], columns[:-1]) + columns[-1]).T[None]
 
 
 FAMILY = Family(

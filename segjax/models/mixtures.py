@@ -1,7 +1,7 @@
 """What all mixtures share: weights, splitting, and the three scoring rules of Zheng and others."""
 
 import functools
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -16,7 +16,7 @@ einsum = functools.partial(jnp.einsum, precision=jax.lax.Precision.HIGHEST)
 LOG_2PI = float(np.log(2 * np.pi))
 NO_DATA = 1e-4  # frames; a component with fewer keeps its old parameters
 SPLIT_DISTANCE = 0.2  # standard deviations
-_WRITTEN_OUT = 16
+_WRITTEN_OUT = 16  # the most components that are combined one by one
 
 
 def log_of(probability: Array) -> Array:
@@ -38,44 +38,59 @@ def competing(components: Components, rule: str) -> Array:
     return log_weight + log_density
 
 
-def state_score(components: Components, rule: str) -> Array:
-    """[..., S, T] each state's log score.
+class Mixed(NamedTuple):
+    """Components with each state's best term, and what the others add to it: both [..., S, T].
+
+    The two are kept apart, because on an outlier their float32 sum would lose the second.
+    """
+
+    components: Components
+    best: Array
+    others: Array
+
+    @property
+    def score(self) -> Array:
+        return self.best + self.others
+
+
+def mix(components: Components, rule: str) -> Mixed:
+    """Each state's log score under a rule.
 
     mix: Σ g_m p(x | m) (eq. 9). max_weighted: max g_m p(x | m) (eq. 10).
     max_unweighted: max p(x | m) (eq. 11).
     """
     terms = competing(components, rule)
-    if terms.shape[-3] == 1:
-        return terms[..., 0, :, :]
-    return mix(terms) if rule == "mix" else _over_components(jnp.maximum, terms)
+    best = _over_components(jnp.maximum, terms)
+    if rule != "mix" or terms.shape[-3] == 1:
+        return Mixed(components, best, jnp.zeros((1, 1)))
+    best = jax.lax.stop_gradient(best)
+    return Mixed(components, best, _log_sum(terms - best[..., None, :, :]))
 
 
-def shares(components: Components, score: Array, rule: str) -> Array:
-    """[..., M, S, T] each component's share of its `state_score`."""
-    terms = competing(components, rule)
+def shares(mixed: Mixed, rule: str) -> Array:
+    """[..., M, S, T] each component's share of its state's score."""
+    terms = competing(mixed.components, rule)
     if terms.shape[-3] == 1:
         return jnp.ones_like(terms)
     if rule == "mix":
-        return jnp.exp(terms - score[..., None, :, :])
+        return jnp.exp(terms - mixed.best[..., None, :, :] - mixed.others[..., None, :, :])
     return jax.nn.one_hot(terms.argmax(-3), terms.shape[-3], axis=-3, dtype=terms.dtype)
 
 
 def combine(components: Components, rule: str) -> tuple[Array, Array]:
-    """`state_score` and `shares`."""
-    score = state_score(components, rule)
-    return score, shares(components, score, rule)
+    """The states' log scores and the components' shares, at once."""
+    mixed = mix(components, rule)
+    return mixed.score, shares(mixed, rule)
 
 
 @jax.custom_jvp
-def mix(terms: Array) -> Array:
-    """[..., M, S, T] → [..., S, T] log Σ_m exp(terms)."""
-    peak = _over_components(jnp.maximum, terms)
-    return peak + jnp.log(_over_components(jnp.add, jnp.exp(terms - peak[..., None, :, :])))
+def _log_sum(terms: Array) -> Array:
+    return jnp.log(_over_components(jnp.add, jnp.exp(terms)))
 
 
-@mix.defjvp
-def _mix_jvp(primals: tuple[Array], dots: tuple[Array]) -> tuple[Array, Array]:
-    total = mix(*primals)
+@_log_sum.defjvp
+def _log_sum_jvp(primals: tuple[Array], dots: tuple[Array]) -> tuple[Array, Array]:
+    total = _log_sum(*primals)  # one product, where the terms written out would give M
     return total, (jnp.exp(primals[0] - total[..., None, :, :]) * dots[0]).sum(-3)
 
 

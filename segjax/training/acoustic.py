@@ -1,6 +1,7 @@
 """A whole acoustic model on one utterance: from frames to scores on a weighted graph."""
 
 import functools
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import jax
@@ -10,6 +11,7 @@ from jax import Array
 from segjax.models import mixtures
 from segjax.models.boundaries import Boundaries
 from segjax.models.family import Components, Family, ModelOptions, Observation
+from segjax.models.mixtures import Mixed
 from segjax.models.timing import Timing
 from segjax.trellis import Graph, segment_sums
 from segjax.trellis.graph import AnyArray
@@ -32,13 +34,6 @@ class Parameters(NamedTuple):
     emission: tuple[Any, ...]
     timing: Timing
     boundaries: Boundaries | None = None
-
-
-class Stream(NamedTuple):
-    """One stream's components, and the log score [..., S, T] that they give each state."""
-
-    components: Components
-    score: Array
 
 
 def restrict(parameters: Parameters, states: AnyArray) -> Parameters:
@@ -68,11 +63,10 @@ def components(spec: Spec, parameters: Parameters, observation: Observation) -> 
 
 def state_scores(
     spec: Spec, parameters: Parameters, observation: Observation
-) -> tuple[Array, list[Stream]]:
+) -> tuple[Array, list[Mixed]]:
     """Log densities [S, T] or [D, S, T], and the streams whose scores they sum."""
     streams = [
-        Stream(each, mixtures.state_score(each, spec.options.scoring))
-        for each in components(spec, parameters, observation)
+        mixtures.mix(c, spec.options.scoring) for c in components(spec, parameters, observation)
     ]
     total = functools.reduce(jnp.add, (stream.score for stream in streams))
     frames = jnp.arange(1, len(total) + 1)[:, None, None] if spec.family.scores_segments else 1
@@ -82,7 +76,7 @@ def state_scores(
 
 def emission_scores(
     spec: Spec, parameters: Parameters, observation: Observation
-) -> tuple[Array, list[Stream]]:
+) -> tuple[Array, list[Mixed]]:
     """The same with time first, as the trellis reads them: [T, S] or [T, D, S]."""
     scores, streams = state_scores(spec, parameters, observation)
     return jnp.moveaxis(scores, -1, 0), streams
@@ -111,6 +105,13 @@ def with_durations(scores: Array, timing: Timing) -> Array:
     if scores.ndim == 2:
         scores = segment_sums(scores, timing.log_duration.shape[1])
     return scores + timing.log_duration.T
+
+
+def with_emission(graph: Graph, columns: AnyArray, own_scores: bool = False) -> Graph:
+    """The graph with other `columns` [N] for its nodes to read."""
+    return graph._replace(
+        emission=columns, shortcuts=replace(graph.shortcuts, own_scores=own_scores)
+    )
 
 
 def with_transitions(graph: Graph, timing: Timing) -> Graph:

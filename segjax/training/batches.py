@@ -69,12 +69,25 @@ def joined(batch: Example, bundle: int) -> Example:
     return Example(Observation(frames, conditions[::bundle]), length, layout)
 
 
+def split_bundles(values: Array, bundle: int) -> Array:
+    """[rows / bundle, ..., bundle · T] → [rows, ..., T]."""
+    apart = values.reshape(*values.shape[:-1], bundle, -1)
+    return jax.lax.collapse(jnp.moveaxis(apart, -2, 1), 0, 2)
+
+
+def join_bundles(values: Array, bundle: int) -> Array:
+    """[rows, ..., T] → [rows / bundle, ..., bundle · T]."""
+    grouped = values.reshape(-1, bundle, *values.shape[1:])
+    return jax.lax.collapse(jnp.moveaxis(grouped, 1, -2), -2)
+
+
 class Batches:
     """Trials cut into batches of a few shapes. They stay on the device if they fit.
 
     groups: a number for each trial; a batch holds trials of one group only.
-    bundle: in training, so many neighbouring rows share a network and conditions. Short utterances
-        can then be scored together, which pays for the network's parameters only once.
+
+    In training, each `self.bundle` neighbouring rows share a network and conditions. Short
+    utterances can then be scored together, which pays for the network's parameters only once.
     """
 
     def __init__(
@@ -159,6 +172,7 @@ class Batches:
             for row, trial in run:
                 lengths[row] = trial.length
                 frames[row, : trial.length] = features[trial.frame_index]
+        # Spare rows borrow the network and conditions of some bundle's first trial.
         leaders = np.resize(members[:: self.bundle], rows // self.bundle)
         trials = [self.trials[leader] for leader in np.repeat(leaders, self.bundle)]
         conditions = self.speech.conditions[[trial.utterance for trial in trials]]

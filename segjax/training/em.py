@@ -5,7 +5,6 @@ LOG semiring that is Baum-Welch training, and under MAX it is Viterbi training.
 """
 
 import functools
-from dataclasses import replace
 from typing import Any, NamedTuple
 
 import jax
@@ -15,10 +14,18 @@ from jax import Array
 
 from segjax import trellis
 from segjax.models import mixtures, timing
+from segjax.models.mixtures import Mixed
 from segjax.models.timing import Timing
 from segjax.training import acoustic, devices
-from segjax.training.acoustic import Parameters, Spec, Stream
-from segjax.training.batches import Batches, Example, joined, over_batch
+from segjax.training.acoustic import Parameters, Spec
+from segjax.training.batches import (
+    Batches,
+    Example,
+    join_bundles,
+    joined,
+    over_batch,
+    split_bundles,
+)
 from segjax.training.partition import non_linear_partition
 from segjax.training.search import pathless
 from segjax.trellis.semirings import Semiring
@@ -49,17 +56,19 @@ class Statistics(NamedTuple):
 @jax.jit(static_argnames=("spec", "bundle"))
 def score_step(
     spec: Spec, parameters: Parameters, batch: Example, bundle: int = 1
-) -> tuple[Array, list[Stream]]:
+) -> tuple[Array, list[Mixed]]:
     """Each bundle's `state_scores`, for the states of its own network."""
 
     batch = joined(batch, bundle)
-    if batch.layout.states.size > len(parameters.timing.loop):  # so some states come up again
+    if batch.layout.states.size > len(
+        parameters.timing.loop
+    ):  # rows repeat states: prepare each once
         emission = tuple(
             spec.family.prepare(stream, spec.options) for stream in parameters.emission
         )
         parameters = parameters._replace(emission=emission)
 
-    def score(example: Example) -> tuple[Array, list[Stream]]:
+    def score(example: Example) -> tuple[Array, list[Mixed]]:
         local = acoustic.restrict(parameters, example.layout.states)
         return acoustic.state_scores(spec, local, example.observation)
 
@@ -78,35 +87,37 @@ def occupancy_step(method: str, timed: Timing, batch: Example, scores: Array) ->
             trellis.LOG if method == "baum_welch" else trellis.MAX, local, example, scores
         )
 
-    bundles, bundle = len(scores), len(batch.length) // len(scores)
-    rows = jnp.moveaxis(scores.reshape(*scores.shape[:-1], bundle, -1), -2, 1)
-    total, *sums = over_batch(occupy, batch, jax.lax.collapse(rows, 0, 2))
-    posterior, counts = jax.tree.map(lambda x: x.reshape(bundles, bundle, *x.shape[1:]), sums)
-    posterior = jnp.moveaxis(posterior, 1, -2).reshape(scores.shape)
-    return Occupancy(total, posterior, jax.tree.map(lambda x: x.sum(1), counts))
+    bundle = len(batch.length) // len(scores)
+    total, posterior, counts = over_batch(occupy, batch, split_bundles(scores, bundle))
+    counts = jax.tree.map(lambda x: x.reshape(-1, bundle, *x.shape[1:]).sum(1), counts)
+    return Occupancy(total, join_bundles(posterior, bundle), counts)
 
 
 def _by_gradient(semiring: Semiring, timed: Timing, example: Example, scores: Array) -> Occupancy:
-    # Each node gets scores of its own before the recursion, which is faster than in every frame.
-    graph, state = example.layout.graph, example.layout.graph.emission
-    own = graph._replace(
-        emission=np.arange(len(state)), shortcuts=replace(graph.shortcuts, own_scores=True)
-    )
+    """The derivative of the total by any log weight is the expected number of its uses."""
 
     def total_of(scores: Array, loop: Array, log_duration: Array | None) -> Array:
-        varied = timed._replace(loop=loop, log_duration=log_duration)
-        if not graph.shortcuts.own_scores or len(state) != len(loop):
-            scores, varied = scores[..., state, :], jax.tree.map(lambda x: x[state], varied)
-        scores = acoustic.with_durations(jnp.moveaxis(scores, -1, 0), varied)
-        return trellis.forward(
-            acoustic.with_transitions(own, varied), scores, example.length, semiring
-        )
+        weights = timed._replace(loop=loop, log_duration=log_duration)
+        graph, scores, weights = _per_node(example.layout.graph, scores, weights)
+        scores = acoustic.with_durations(jnp.moveaxis(scores, -1, 0), weights)
+        graph = acoustic.with_transitions(graph, weights)
+        return trellis.forward(graph, scores, example.length, semiring)
 
     total, (posterior, loops, segments) = jax.value_and_grad(total_of, (0, 1, 2))(
         scores, timed.loop, timed.log_duration
     )
     segments = posterior.sum(-1)[:, None] if segments is None else segments
     return Occupancy(total, posterior, timing.Statistics(loops, segments))
+
+
+def _per_node(
+    graph: trellis.Graph, scores: Array, timed: Timing
+) -> tuple[trellis.Graph, Array, Timing]:
+    """The same model with a state for each node. One gather here spares one in every frame."""
+    state = graph.emission
+    if not graph.shortcuts.own_scores or len(state) != len(timed.loop):
+        scores, timed = scores[..., state, :], jax.tree.map(lambda x: x[state], timed)
+    return acoustic.with_emission(graph, np.arange(len(state)), own_scores=True), scores, timed
 
 
 def _by_partition(timed: Timing, example: Example, scores: Array) -> Occupancy:
@@ -121,16 +132,16 @@ def _by_partition(timed: Timing, example: Example, scores: Array) -> Occupancy:
 
 @jax.jit(static_argnames="spec")
 def statistics_step(
-    spec: Spec, parameters: Parameters, batch: Example, streams: list[Stream], occupancy: Occupancy
+    spec: Spec, parameters: Parameters, batch: Example, streams: list[Mixed], occupancy: Occupancy
 ) -> Statistics:
     """The batch's statistics, for all S states."""
 
-    def accumulate(example: Example, streams: list[Stream], posterior: Array) -> tuple[Any, ...]:
+    def accumulate(example: Example, streams: list[Mixed], posterior: Array) -> tuple[Any, ...]:
         local, sums = acoustic.restrict(parameters, example.layout.states), []
         for own, stream in zip(
             acoustic.by_stream(local, example.observation), streams, strict=True
         ):
-            weights = mixtures.shares(*stream, spec.options.scoring) * posterior[..., None, :, :]
+            weights = mixtures.shares(stream, spec.options.scoring) * posterior[..., None, :, :]
             sums.append(spec.family.accumulate(*own, weights, spec.options))
         return tuple(sums)
 

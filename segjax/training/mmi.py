@@ -57,7 +57,7 @@ def objective(
     timed = timed._replace(loop=scale * timed.loop, leave=scale * timed.leave)
 
     def total(layout: Layout) -> Array:
-        graph = layout.graph._replace(emission=layout.states[layout.graph.emission])
+        graph = acoustic.with_emission(layout.graph, layout.states[layout.graph.emission])
         return trellis.forward(acoustic.with_transitions(graph, timed), scores, example.length)
 
     numerator, denominator = total(example.layout), total(rivals)
@@ -205,4 +205,4 @@ def _batches(model: Model, speech: Speech, rivals: Network, groups: int) -> Batc
     group = np.array([stable_hash(speech.utterances[t.utterance].id) % groups for t in trials])
     workload = workload_of(model.parameters, passes=4, trains=True)
     shared = len(rivals.graph.source) + workload.components * model.inventory.num_states // 3
-    return Batches(speech, trials, workload._replace(extra_nodes=shared), group)
+    return Batches(speech, trials, workload._replace(extra_nodes=shared, joins=False), group)

@@ -27,6 +27,7 @@ class Workload(NamedTuple):
     passes: int = 1
     trains: bool = False
     extra_nodes: int = 0  # other work in each frame, as so many nodes
+    joins: bool = True  # whether its training can score a bundle as one utterance
 
     def cells(self, shapes: np.ndarray) -> np.ndarray:
         """[...] the work of one row, from shapes [..., K] that begin with frames, nodes, states."""
@@ -54,7 +55,7 @@ def make_bundles(sizes: np.ndarray, kinds: Sequence[Hashable], workload: Workloa
     for index in np.argsort(-sizes[:, 0], kind="stable").tolist():
         alike.setdefault(kinds[index], []).append(index)
     cells = workload.cells(sizes)
-    for size in _BUNDLE_SIZES if workload.trains else ():
+    for size in _BUNDLE_SIZES if workload.trains and workload.joins else ():
         filled = [members + [-1] * (-len(members) % size) for members in alike.values()]
         bundles = np.concatenate(filled).reshape(-1, size)
         padded = size * cells[bundles[:, 0]]
@@ -85,7 +86,10 @@ def _budget() -> int:
 
 
 def _per_batch(shape: np.ndarray, bundle: int, bundles: int, workload: Workload) -> int:
-    """A number that divides so many bundles evenly, within each device's budget."""
+    """Bundles in a batch: a multiple of the devices that fits their budget, and leaves few spare.
+
+    Like a shape, it is a round number unless that wastes more than a compilation costs.
+    """
     cells, devices = bundle * workload.cells(shape), jax.local_device_count()
     room = max(cells, bundle * shape[0] * _ROOM_FOR_A_FRAME)
     batches = np.ceil(bundles / (devices * max(_budget() // room, 1)))

@@ -4,7 +4,10 @@ import pytest
 
 import segjax
 from segjax.graphs import padding
+from segjax.graphs.networks import transcript_network
+from segjax.models.family import Observation
 from segjax.training import mmi
+from segjax.training.batches import Example
 from segjax.training.speech import read_speech
 from tests import toy
 
@@ -28,6 +31,20 @@ def test_the_gradient_equals_finite_differences(family):
     slope = sum(map(np.vdot, *map(jax.tree.leaves, (at(0)[1], direction))))
     assert abs(slope) > 0.05
     assert (at(0.005)[0] - at(-0.005)[0]) / 0.01 == pytest.approx(slope, rel=0.03)
+
+
+def test_a_transcript_padded_to_the_size_of_the_model_reads_its_own_states():
+    rng = np.random.default_rng(0)
+    a, b = (rng.normal(mean, 1, (9, 2)).astype("f") for mean in (-3, 3))
+    corpus = segjax.corpus_from_arrays([a, b], ["a", "b"])
+    model = segjax.train(corpus, **{**toy.QUICK, "silence_states": 0, "mixtures": 1})
+    network = transcript_network(model.inventory, ["b"])
+    layout = padding.stack([network], (4, 4, 0, 0), padding.common_shortcuts([network]))
+    example = Example(Observation(b, np.zeros(0)), 9, jax.tree.map(lambda x: x[0], layout))
+    rivals = padding.unpadded(mmi.denominator(model))
+    assert mmi.objective(model.spec, model.parameters, 1.0, rivals, example) == pytest.approx(
+        0, abs=1e-3
+    )
 
 
 def test_mmi_raises_the_held_out_objective_and_resumes_to_the_same_model(tmp_path, monkeypatch):
