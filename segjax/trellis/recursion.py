@@ -34,11 +34,10 @@ class Choices(NamedTuple):
 
 
 class Jumps(NamedTuple):
-    """The P nodes that are not entered from the node before them, and their sources.
+    """Most nodes follow their neighbour, and one shift serves them all. These P jump instead.
 
-    Most nodes are, and a shift serves them all at a fraction of a gather's cost.
-    node: [P], padded with N; or None for all N nodes, if their number is not known.
-    mask: [N] whether each node is one of them.
+    node: [P], padded with N. source: [P] where each is entered from. mask: [N] true for them.
+    If the graph gives no bound on P, every node jumps, and only `source` is set.
     """
 
     node: Array | None

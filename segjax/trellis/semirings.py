@@ -58,8 +58,9 @@ def _log_sum_jvp(primals: tuple[Array], dots: tuple[Array]) -> tuple[Array, Arra
     (terms,) = primals
     peak = finite_or_zero(terms.max(0))
     ratios = jnp.exp(terms - peak)
-    total = ratios.sum(0)
-    return peak + jnp.log(total), (ratios / jnp.where(total == 0, 1, total) * dots[0]).sum(0)
+    none = ratios.sum(0) == 0
+    total = jnp.where(none, 1, ratios.sum(0))
+    return jnp.where(none, -jnp.inf, peak + jnp.log(total)), (ratios / total * dots[0]).sum(0)
 
 
 def _max_add(a: Array, b: Array) -> Array:

@@ -154,6 +154,18 @@ def test_a_bound_on_the_jumps_changes_no_result(seed):
         np.testing.assert_allclose(ours, expected, atol=1e-5)
 
 
+def test_posteriors_have_a_derivative_where_a_junction_is_not_yet_reached():
+    arcs = [(a, b, 0.0) for a, b in [(0, 0), (1, 1), (3, 3), (0, 1), (1, 2), (1, 3), (2, 3)]]
+    graph = make_graph(range(4), arcs, {0: 0.0}, {3: 0.0})
+    scores, weights, step = np.random.default_rng(0).normal(size=(3, 6, 4)).astype("f")
+
+    def loss(scores):
+        return (posteriors(graph, scores) * weights).sum()
+
+    slope = (loss(scores + 0.01 * step) - loss(scores - 0.01 * step)) / 0.02
+    assert np.vdot(jax.grad(loss)(scores), step) == pytest.approx(float(slope), rel=0.01)
+
+
 def test_segment_sums_are_window_sums():
     scores = np.random.default_rng(0).normal(size=(6, 2)).astype("f")
     sums = segment_sums(scores, 3)
