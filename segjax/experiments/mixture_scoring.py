@@ -14,15 +14,21 @@ from segjax.models.family import Observation
 from segjax.training import acoustic
 from segjax.training.model import Model, for_decoding
 
-# (family, estimator, scoring): the paper's top-1 and top-10 rates
+TRAININGS = {
+    "EM": {"estimator": "baum_welch", "scoring": "mix"},
+    "EM on winners": {"estimator": "baum_welch", "scoring": "max_unweighted"},
+    "LBG": {"estimator": "lbg", "scoring": "max_unweighted"},
+}
+# (family, training, scoring): the paper's top-1 and top-10 rates
 ROWS = {
-    ("gmm", "baum_welch", "mix"): (62.60, 93.88),
-    ("gmm", "baum_welch", "max_weighted"): (61.86, 93.90),
-    ("gmm", "baum_welch", "max_unweighted"): (61.09, 93.49),
-    ("gmm", "lbg", "max_unweighted"): (60.21, 93.81),
-    ("cdn", "baum_welch", "mix"): (45.52, 85.40),
-    ("cdn", "baum_welch", "max_unweighted"): (57.14, 93.41),
-    ("cdn", "lbg", "max_unweighted"): (52.46, 92.99),
+    ("gmm", "EM", "mix"): (62.60, 93.88),
+    ("gmm", "EM", "max_weighted"): (61.86, 93.90),
+    ("gmm", "EM", "max_unweighted"): (61.09, 93.49),
+    ("gmm", "LBG", "max_unweighted"): (60.21, 93.81),
+    ("cdn", "EM", "mix"): (45.52, 85.40),
+    ("cdn", "EM", "max_unweighted"): (57.14, 93.41),
+    ("cdn", "EM on winners", "max_unweighted"): (57.14, 93.41),
+    ("cdn", "LBG", "max_unweighted"): (52.46, 92.99),
 }
 PAPER_ADDITIONS = {"gmm": (605, 292, 292), "cdn": (318, 260, 260)}
 _RULES = ("mix", "max_weighted", "max_unweighted")
@@ -49,18 +55,12 @@ def run(study: Study, options: Options) -> Report:
         )
 
     @functools.cache
-    def trained(family: str, estimator: str) -> System:
-        return study.train(
-            model=family,
-            estimator=estimator,
-            scoring="mix" if estimator != "lbg" else "max_unweighted",
-        )
+    def trained(family: str, training: str) -> System:
+        return study.train(model=family, **TRAININGS[training])
 
     outcomes = {
-        f"{family}, {'LBG' if estimator == 'lbg' else 'EM'}, {rule}": study.test(
-            trained(family, estimator), grammar=grammar, scoring=rule
-        )
-        for family, estimator, rule in ROWS
+        ", ".join(row): study.test(trained(*row[:2]), grammar=grammar, scoring=row[2])
+        for row in ROWS
     }
     systems = compared(outcomes)
     for name, outcome in outcomes.items():
@@ -73,13 +73,15 @@ def run(study: Study, options: Options) -> Report:
     ]
     report.section(
         "Table 1: right among the top N, %",
-        "The paper's rates are from another corpus, of Mandarin syllables.",
+        "The paper's rates are from another corpus, of Mandarin syllables. Its CDN row for EM and "
+        "the maximum is run twice: EM that shares each frame draws a state's centres together, "
+        "and EM on winners gives each frame to its best component.",
         table(("system", *map(str, ranks), "paper's top 1", "paper's top 10"), rows),
         error_table(systems),
     )
     curves = {name: (list(ranks), [100 * x for x in f["top_n"]]) for name, f in systems.items()}
     report.plot("top_n", line_plot(curves, "N", "right among the top N, %"))
-    _costs(report, study, {name: trained(name, "baum_welch").models[0] for name in PAPER_ADDITIONS})
+    _costs(report, study, {name: trained(name, "EM").models[0] for name in PAPER_ADDITIONS})
     return report
 
 

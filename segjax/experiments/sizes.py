@@ -15,8 +15,7 @@ from segjax.training.settings import read_settings
 
 def floats_per_state(study: Study, options: Mapping[str, Any]) -> int:
     """Counted on a model of one state that is initialised from noise."""
-    # With min_frames at 0, no component is absent for want of data.
-    training, model, front_end = read_settings(study.options_for(**options, min_frames=0))
+    training, model, front_end = read_settings(study.options_for(**options))
     family, rng = FAMILIES[training.model], np.random.default_rng(0)
     ready = study.folds[0].train.utterances[0].ready_features()
     size = (front_end.dimension if ready is None else ready.shape[1]) // model.streams
@@ -27,7 +26,8 @@ def floats_per_state(study: Study, options: Mapping[str, Any]) -> int:
     )
     zeros, opens = np.zeros(frames, int), np.arange(frames) % 4 == 0
     aligned = Alignment(noise, conditions, zeros, zeros, opens, opens, opens, zeros[:1])
-    return model.streams * family.count(family.initialise(seed, aligned, model, rng), model)
+    state = family.initialise(seed, aligned, model, rng)
+    return model.streams * family.count(state._replace(weight=np.ones(state.weight.shape)), model)
 
 
 def floats_per_component(study: Study, options: Mapping[str, Any]) -> int:

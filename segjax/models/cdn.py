@@ -18,6 +18,8 @@ from segjax.models import clustering, gmm, mixtures
 from segjax.models.family import Alignment, Components, Family, ModelOptions, Observation
 from segjax.models.mixtures import average, einsum
 
+_MERGED = 0.1  # the spread of a state's centres, as a share of ρ
+
 
 class Centres(NamedTuple):
     """weight, mean_distance (ρ): [S, M]. centre: [S, M, F].
@@ -95,6 +97,19 @@ def initialise(
     return Centres(gaussians.weight, gaussians.mean, floored, jnp.tile(metric, (len(weight), 1)))
 
 
+def diagnose(parameters: Centres, options: ModelOptions) -> list[str]:
+    """The densities are so flat that EM shares a frame almost evenly, and the centres merge."""
+    weight, centre, rho, metric = map(np.asarray, parameters)
+    middle = (weight[..., None] * centre).sum(1, keepdims=True)
+    spread = np.sqrt((weight * (metric[0] * (centre - middle) ** 2).sum(-1)).sum(1))
+    mixed = (weight > 0).sum(1) > 1
+    if not mixed.any() or np.median((spread / (weight * rho).sum(1))[mixed]) > _MERGED:
+        return []
+    return [
+        "most states' centres have merged; train with scoring=max_unweighted to keep them apart"
+    ]
+
+
 # Its log scores span a fraction of a nat per frame. Transition probabilities, mixture weights and
 # the usual language weight would drown them.
 _DEFAULTS = {
@@ -113,6 +128,7 @@ FAMILY = Family(
     score,
     accumulate,
     update,
+    diagnose=diagnose,
     defaults=_DEFAULTS,
     constants=lambda options: ("metric",),
 )

@@ -46,7 +46,7 @@ def test_sizes_are_matched_by_counting_floats():
     corpus = synthetic_corpus(voices=1, takes=1)
     study = Study([Fold(corpus, corpus)], {"deltas": 1})
     assert matching(study, {}, like={"model": "segmental", "mixtures": 3})["mixtures"] == round(
-        3 * 131 / 53
+        3 * (1 + 4 * 26) / (1 + 2 * 26)
     )
 
 

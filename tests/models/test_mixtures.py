@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 from scipy.special import logsumexp, softmax
 
-from segjax.models import mixtures
+from segjax.models import cdn, mixtures
 from segjax.models.family import Components
 from segjax.training.model import parameter_count
 from tests import toy
@@ -14,11 +14,16 @@ def test_a_mixture_and_its_derivative_equal_their_formulas(size):
     terms = np.random.default_rng(0).normal(-300, 30, (size, 2, 5)).astype("f")
     terms[1, 0] = -np.inf  # an absent component
     total, shares = mixtures.combine(Components(0.0, terms), "mix")
-    derivative = jax.grad(lambda x: mixtures.mix(x).sum())(terms)
+    derivative = jax.grad(lambda x: mixtures.mix(Components(0.0, x), "mix").score.sum())(terms)
     np.testing.assert_allclose(total, logsumexp(terms.astype(float), 0), rtol=1e-6)
     np.testing.assert_allclose(
-        [shares, derivative], [softmax(terms.astype(float), 0)] * 2, atol=1e-4
+        [shares, derivative], [softmax(terms.astype(float), 0)] * 2, atol=1e-6
     )
+
+
+def test_shares_sum_to_one_on_an_outlier():
+    _, shares = mixtures.combine(Components(0.0, np.full((2, 1, 1), -1e8, "f")), "mix")
+    np.testing.assert_allclose(shares, 0.5, rtol=1e-6)
 
 
 @pytest.mark.parametrize(
@@ -28,3 +33,9 @@ def test_a_mixture_and_its_derivative_equal_their_formulas(size):
 def test_only_estimated_floats_count_as_parameters(family, floats):
     model = toy.model(family)
     assert parameter_count(model) == floats * (model.parameters.emission[0].weight > 0).sum()
+
+
+def test_merged_centres_are_reported():
+    apart = toy.model("cdn").parameters.emission[0]
+    merged = apart._replace(centre=apart.centre[:, :1].repeat(2, axis=1))
+    assert [len(cdn.diagnose(p, None)) for p in (apart, merged)] == [0, 1]
