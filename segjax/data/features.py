@@ -149,12 +149,15 @@ def _load_all(
             else:
                 item = _load_ready_made(utterance, front_end, measure_snr)
         except InputError as error:
-            failures.append(str(error))
+            failures.append((str(error), utterance.origin))
         if not failures:
             yield item
     if failures:
-        causes = list(dict.fromkeys(failures))  # one file may hold many utterances
-        lines = causes[:_FAILURES_LISTED]
+        causes = dict(reversed(failures))  # one file may hold many utterances; name its first
+        lines = [
+            cause if causes[cause] in cause else f"{cause} (from {causes[cause]})"
+            for cause in list(dict(failures))[:_FAILURES_LISTED]
+        ]
         if len(causes) > len(lines):
             lines.append(f"and {len(causes) - len(lines)} more")
         heading = f"{len(failures)} of {len(utterances)} utterances cannot be read:"

@@ -1,6 +1,7 @@
 """Word error, accuracy, top-N and confusions. Words are compared as written, case included."""
 
 import logging
+import unicodedata
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
@@ -112,7 +113,7 @@ def _top_n_table(
     references: Sequence[Sequence[str]], rankings: Sequence[Sequence[str]]
 ) -> dict[str, float]:
     labels = [" ".join(_split(reference)) for reference in references]
-    ranked = [[" ".join(label.split()) for label in ranking] for ranking in rankings]
+    ranked = [[" ".join(_split(label)) for label in ranking] for ranking in rankings]
     longest = max(1, *map(len, ranked))
     return {str(n): top_n(labels, ranked, n) for n in _TOP_N if n <= longest}
 
@@ -162,7 +163,8 @@ def _edit_costs(said: Sequence[str], heard: Sequence[str]) -> np.ndarray:
 
 def _split(tokens: Sequence[str]) -> list[str]:
     """A label such as "zoom in" is two words once it is written to a transcript."""
-    return (tokens if isinstance(tokens, str) else " ".join(tokens)).split()
+    text = tokens if isinstance(tokens, str) else " ".join(tokens)
+    return unicodedata.normalize("NFC", text).split()  # é is é, as one character or as two
 
 
 def _bounds(estimate: Interval) -> list[float]:

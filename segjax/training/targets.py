@@ -4,6 +4,7 @@ import dataclasses
 import functools
 import hashlib
 import logging
+import unicodedata
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 
@@ -119,12 +120,14 @@ def _label_fault(utterance: Utterance, corpus: Corpus, phones: bool, marked: boo
 def transcript_fault(utterance: Utterance, lexicon: Mapping[str, object] | None) -> str | None:
     if utterance.words is None:
         return "has no transcript"
-    unknown = [
-        word
-        for word in dict.fromkeys(utterance.words)
-        if lexicon is not None and word not in lexicon
-    ]
-    return f"{', '.join(unknown)} not in the lexicon" if unknown else None
+    if lexicon is None:
+        return None
+    unknown = [word for word in dict.fromkeys(utterance.words) if word not in lexicon]
+    if not unknown:
+        return None
+    forms = (unicodedata.normalize(form, word) for word in unknown for form in ("NFC", "NFD"))
+    hint = ", which composes its accents differently; save both files as Unicode NFC"
+    return f"{', '.join(unknown)} not in the lexicon" + hint * any(w in lexicon for w in forms)
 
 
 def _without(corpus: Corpus, fault: Callable[[Utterance], str | None]) -> Corpus:

@@ -151,3 +151,9 @@ def test_features_beyond_the_memory_limit_stay_on_disk(tmp_path, monkeypatch, ca
     tracemalloc.stop()
     assert held < total / 2
     assert_same(features, expected)
+
+
+def test_a_missing_file_is_named_with_the_first_line_that_lists_it(tmp_path):
+    rows = [Utterance(f"u{n}", tmp_path / "gone.wav", origin=f"list.csv:{n}") for n in (2, 3)]
+    with pytest.raises(InputError, match=r"gone.wav: no such file \(from list.csv:2\)$"):
+        extract(rows, FrontEnd(sample_rate=8000))

@@ -85,3 +85,7 @@ def test_speakers_are_resampled_only_if_all_are_known():
 def test_what_cannot_be_scored_is_refused(references, hypotheses, message):
     with pytest.raises(InputError, match=message):
         score(references, hypotheses)
+
+
+def test_an_accent_is_the_same_composed_or_not():
+    assert word_errors(["caf\u00e9", "cafe"], ["cafe\u0301", "caf\u00e9"]).total == 1

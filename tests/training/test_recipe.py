@@ -11,7 +11,7 @@ from segjax.frontend.settings import FrontEnd
 from segjax.training import batches, em
 from segjax.training.partition import _recut
 from segjax.training.store import arrays_of
-from segjax.training.targets import frames_of
+from segjax.training.targets import frames_of, transcript_fault
 from segjax.trellis import Path
 from tests import toy
 
@@ -163,3 +163,9 @@ def test_an_oversized_trellis_is_refused_before_it_is_allocated(monkeypatch):
 def test_bad_options_are_named(options, message):
     with pytest.raises(segjax.InputError, match=message):
         segjax.train(toy.corpus(), **options)
+
+
+def test_a_word_with_its_accent_composed_differently_is_explained():
+    utterance = segjax.corpus_from_arrays([np.eye(2)], ["cafe\u0301"]).utterances[0]
+    assert "Unicode NFC" in transcript_fault(utterance, {"caf\u00e9": ()})
+    assert "Unicode NFC" not in transcript_fault(utterance, {"cafe": ()})
