@@ -21,8 +21,9 @@ from segjax.files import new_folder, refuse_occupied
 from segjax.frontend.settings import FrontEnd
 from segjax.graphs.inventory import SILENCE
 from segjax.options import option, same_as, select
-from segjax.tasks import htk
+from segjax.tasks import htk, outputs
 from segjax.tasks import train as training
+from segjax.tasks.listening import Listening, listen
 from segjax.training import checkpoints, devices, recipe, store
 from segjax.training.settings import Training, read_settings
 
@@ -124,7 +125,8 @@ def import_htk(arguments: Sequence[str]) -> None:
 
 
 def export_htk(arguments: Sequence[str]) -> None:
-    given = parse("export_htk", arguments, [Trained, Htk, Output, Process], ("model_dir", "out"))
+    groups = [Trained, Htk, Output, Input, Reading, Process]
+    given = parse("export_htk", arguments, groups, ("model_dir", "out"))
     set_up(given)
     model, silence = store.load_model(given["model_dir"]), select(Htk, given).silence
     definitions, output = htk.to_htk(model, silence), select(Output, given)
@@ -138,4 +140,8 @@ def export_htk(arguments: Sequence[str]) -> None:
         for name, rows in (("hmmlist", [[unit] for unit in definitions.models]), ("dict", entries)):
             text = "".join(" ".join(map(escape, row)) + "\n" for row in rows)
             (folder / name).write_text(text, encoding="utf-8")
+        if given.get("corpus"):
+            corpus = read_corpus(given, "test")
+            speech = listen(model, corpus.utterances, Listening())
+            outputs.write_features(folder, speech, model.front_end.hop_seconds)
     print(f"{output.out}: hmmdefs, hmmlist and dict, with {len(definitions.models)} models")

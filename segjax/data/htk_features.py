@@ -1,6 +1,7 @@
 """HTK parameter files (The HTK Book, "Storage of Parameter Files")."""
 
 import struct
+from dataclasses import dataclass
 from pathlib import Path
 from typing import NamedTuple
 
@@ -11,7 +12,20 @@ from segjax.errors import InputError
 
 _HEADER_BYTES = 12
 _BASE_KIND, _COMPRESSED, _CHECKSUM, _VQ_INDEX = 0o77, 0o2000, 0o10000, 0o40000
-_NOT_FEATURES = {0: "WAVEFORM", 5: "IREFC", 10: "DISCRETE"}
+_KINDS = (
+    *("WAVEFORM", "LPC", "LPREFC", "LPCEPSTRA", "LPDELCEP", "IREFC"),
+    *("MFCC", "FBANK", "MELSPEC", "USER", "DISCRETE", "PLP"),
+)
+_NOT_FEATURES = {_KINDS.index(name): name for name in ("WAVEFORM", "IREFC", "DISCRETE")}
+_CONTENTS = {
+    "E": 0o100,
+    "N": 0o200,
+    "D": 0o400,
+    "A": 0o1000,
+    "Z": 0o4000,
+    "0": 0o20000,
+    "T": 0o100000,
+}
 
 
 class _Header(NamedTuple):
@@ -24,6 +38,36 @@ class _Header(NamedTuple):
     def fits(self, file_bytes: int) -> bool:
         spare = file_bytes - _HEADER_BYTES - self.rows * self.row_bytes
         return self.row_bytes > 0 and spare in ((0, 2) if self.kind & _CHECKSUM else (0,))
+
+
+@dataclass(frozen=True)
+class HtkFile:
+    """Features that are read when it is called."""
+
+    path: Path
+
+    def __call__(self) -> np.ndarray:
+        return read_htk_features(self.path)
+
+    @property
+    def kind(self) -> str:
+        """Such as MFCC_D_A_0, without the qualifiers that say only how it is stored."""
+        code = _read_header(self.path).kind
+        base = _KINDS[code & _BASE_KIND] if code & _BASE_KIND < len(_KINDS) else "USER"
+        return "_".join([base, *(letter for letter, bit in _CONTENTS.items() if code & bit)])
+
+
+def kinds_agree(a: str, b: str) -> bool:
+    """Whether two parameter kinds may describe the same features. USER may be any."""
+    parts = [set(kind.split("_")) - {"C", "K"} for kind in (a, b)]
+    return parts[0] == parts[1] or any(part & {"USER", "ANON"} for part in parts)
+
+
+def write_htk_features(path: Path, features: np.ndarray, hop_seconds: float) -> None:
+    """Features [T, F] as a file of kind USER."""
+    sizes = (len(features), round(hop_seconds * 1e7), 4 * features.shape[1])
+    header = struct.pack(">IIHH", *sizes, _KINDS.index("USER"))
+    path.write_bytes(header + features.astype(">f4").tobytes())
 
 
 def is_htk_features(path: Path) -> bool:

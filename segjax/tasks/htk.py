@@ -7,6 +7,7 @@ import numpy as np
 
 from segjax.data.corpus import Lexicon
 from segjax.data.hmmdefs import HtkModel, HtkModels, HtkState
+from segjax.data.labels import htk_string
 from segjax.data.ngram import estimate_bigram
 from segjax.errors import InputError
 from segjax.frontend.settings import FrontEnd
@@ -79,9 +80,13 @@ def from_htk(htk: HtkModels, silence: str, lexicon: Lexicon | None, hop_ms: floa
         logger.warning("no model is named %s, so there is no optional silence", silence)
     words: Lexicon = {name: ((name,),) for name in spoken}
     if lexicon is not None:
+
+        def unit_of(phone: str) -> str:
+            name = phone if phone in htk.models else htk_string(phone)
+            return SILENCE if name == silence else name
+
         renamed = {
-            w: tuple(tuple(SILENCE if p == silence else p for p in way) for way in ways)
-            for w, ways in lexicon.items()
+            w: tuple(tuple(map(unit_of, way)) for way in ways) for w, ways in lexicon.items()
         }
         words = spelled_with(renamed, units, "the lexicon")
 

@@ -11,6 +11,7 @@ import numpy as np
 
 from segjax.data.arpa import read_arpa
 from segjax.data.corpus import Lexicon, Utterance
+from segjax.data.htk_features import HtkFile, kinds_agree
 from segjax.data.layouts.reading import Reading
 from segjax.data.lexicon import read_lexicon
 from segjax.data.ngram import NGram, estimate_bigram
@@ -120,12 +121,19 @@ def listen(model: Model, utterances: Sequence[Utterance], options: Listening) ->
     if source == "auto":
         absent = model.snr_source == "given" and not has_snr(utterances)
         source = "likelihood" if absent else model.snr_source
+    if model.front_end.sample_rate is None and (
+        heard := [u for u in utterances if u.features is None]
+    ):
+        raise InputError(
+            f"{where(heard[0])}: is audio, and this model takes only ready-made features"
+        )
     speech = read_speech(utterances, model.front_end, conditions, source, options.feature_cache)
     if speech.features.dimension != len(model.parameters.scale):
         raise InputError(
             f"{where(utterances[0])}: has {speech.features.dimension} features in a frame, and "
             f"the model has {len(model.parameters.scale)}"
         )
+    _warn_of_other_kinds(model, utterances)
     if source == "likelihood" and "snr" in conditions:
         speech = _with_likeliest_snr(model, speech)
     for (name, (low, high)), values in zip(
@@ -141,6 +149,21 @@ def listen(model: Model, utterances: Sequence[Utterance], options: Listening) ->
                 high,
             )
     return speech
+
+
+def _warn_of_other_kinds(model: Model, utterances: Sequence[Utterance]) -> None:
+    """HTK's files say what they hold, and a PLP file has as many columns as an MFCC file."""
+    own = "USER" if model.front_end.sample_rate is None else "segjax's own"
+    own = model.history.get("imported", own).removeprefix("HTK ")
+    kinds = ((u, u.features.kind) for u in utterances if isinstance(u.features, HtkFile))
+    if others := [(u, kind) for u, kind in kinds if not kinds_agree(kind, own)]:
+        logger.warning(
+            "%d utterances are not of the model's features, which are %s; %s is %s",
+            len(others),
+            own,
+            where(others[0][0]),
+            others[0][1],
+        )
 
 
 def _with_likeliest_snr(model: Model, speech: Speech) -> Speech:

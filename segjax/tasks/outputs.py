@@ -7,6 +7,7 @@ from typing import Any
 
 from segjax.data.audio import load_samples
 from segjax.data.corpus import Corpus, Span
+from segjax.data.htk_features import write_htk_features
 from segjax.data.slf import write_slf
 from segjax.data.textgrid import write_textgrid
 from segjax.data.transcripts import write_ctm, write_trn
@@ -16,10 +17,11 @@ from segjax.graphs.inventory import SILENCE
 from segjax.tasks.align import Aligned
 from segjax.tasks.recognise import Recognition
 from segjax.tasks.spot import Spotted
+from segjax.training.speech import Speech
 
 # What a command writes only sometimes. Left from an earlier run, it would pass for this one's.
 _OF_RECOGNITION = ("ref.trn", "nbest.tsv", "lattices/*.slf")
-OPTIONAL_FILES = {
+OPTIONAL_FILES: dict[str, tuple[str, ...]] = {
     "decode": _OF_RECOGNITION,
     "rescore": _OF_RECOGNITION,
     "align": ("unaligned.tsv", "components/*.tsv"),
@@ -90,6 +92,17 @@ def write_hits(folder: Path, result: Spotted) -> None:
     )
     _write_table(folder / "hits.tsv", ("id", "keyword", "start", "end", "score"), rows)
     write_json(folder / "metrics.json", {"hits": len(result.hits), **result.metrics})
+
+
+def write_features(folder: Path, speech: Speech, hop_seconds: float) -> None:
+    """An HTK file for each utterance, and a manifest of them."""
+    rows = []
+    for utterance, features in zip(speech.utterances, speech.features, strict=True):
+        path = _file(folder / "features", utterance.id, ".htk")
+        write_htk_features(path, features, hop_seconds)
+        text = " ".join(utterance.words or ())
+        rows.append((f"features/{path.name}", utterance.id, text, utterance.speaker or ""))
+    _write_table(folder / "manifest.tsv", ("audio", "id", "text", "speaker"), rows)
 
 
 def summary(result: Recognition) -> str:

@@ -25,6 +25,34 @@ def test_a_model_survives_export_and_import(tmp_path):
         assert (theirs.words, theirs.score) == (ours.words, pytest.approx(ours.score, abs=0.01))
 
 
+def test_exported_features_and_quoted_words_come_back_with_the_model(tmp_path):
+    words, rng = ["it's", 'say"hi'], np.random.default_rng(0)
+    arrays = [100 + toy.speak([None, phone, None], rng)[0] for phone in "abab"]
+    corpus = segjax.corpus_from_arrays(arrays, words * 2)
+    model = segjax.train(corpus, **{**toy.QUICK, "normalise": "utterance", "mixtures": 1})
+    segjax.save_model(model, tmp_path / "ours")
+    out, source = tmp_path / "htk", toy.write(corpus, tmp_path / "c")
+    assert (
+        main(["export_htk", *toy.flags(model_dir=tmp_path / "ours", corpus=source, out=out)]) == 0
+    )
+    files = {"hmmdefs": out / "hmmdefs", "lexicon": out / "dict", "out": tmp_path / "back"}
+    assert main(["import_htk", *toy.flags(**files)]) == 0
+    back = segjax.decode(segjax.load_model(files["out"]), segjax.load_corpus(out), grammar="word")
+    for name, ours in segjax.decode(model, corpus).hypotheses.items():
+        assert back.hypotheses[name][:2] == (ours.words, pytest.approx(ours.score, abs=0.01))
+
+
+def test_features_of_another_kind_get_a_warning(real_data, caplog):
+    folder = real_data / "formats"
+    definitions = read_hmmdefs(folder / "htk-model" / "macros", folder / "htk-model" / "hmmdefs")
+    model = htk.from_htk(definitions, "sil", None, 10.0)
+    for name in ("fea", "plp"):
+        corpus = segjax.load_corpus(folder / "htk-features" / f"test.wav.{name}_htk.1")
+        listen(model, corpus.utterances, Listening())
+        assert ("not of the model's features" in caplog.text) == (name == "plp")
+    assert "is PLP_D_A_0" in caplog.text
+
+
 def test_what_hmmdefs_cannot_hold_is_named():
     with pytest.raises(
         segjax.InputError, match="cannot hold the segmental family or durations=gamma"

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from segjax.data.corpus import Utterance, checked_features
-from segjax.data.htk_features import is_htk_features, read_htk_features
+from segjax.data.htk_features import HtkFile, is_htk_features
 from segjax.errors import InputError
 
 AUDIO_SUFFIXES = (
@@ -26,8 +26,8 @@ def utterance_from_file(name: str, path: Path, **fields: Any) -> Utterance:
     suffix = path.suffix.lower()
     if suffix in AUDIO_SUFFIXES or not (suffix in FEATURE_SUFFIXES or is_htk_features(path)):
         return Utterance(name, audio=path, **fields)
-    read = _read_npy if suffix == ".npy" else read_htk_features
-    return Utterance(name, features=partial(read, path), **fields)
+    read = partial(_read_npy, path) if suffix == ".npy" else HtkFile(path)
+    return Utterance(name, features=read, **fields)
 
 
 def made_unique(names: Iterable[str]) -> list[str]:
