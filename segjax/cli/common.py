@@ -20,6 +20,8 @@ from segjax.errors import InputError
 from segjax.models import FAMILIES
 from segjax.options import option, select
 
+logger = logging.getLogger(__name__)
+
 
 @dataclass(frozen=True)
 class Input:
@@ -67,9 +69,9 @@ class _Lines(logging.Handler):
 
 def set_up(given: Mapping[str, Any], level: int = logging.INFO) -> None:
     process, cluster = select(Process, given), select(Cluster, given)
-    logger = logging.getLogger("segjax")
-    logger.handlers[:], logger.propagate = [_Lines()], False
-    logger.setLevel(logging.WARNING if process.quiet or cluster.process_id else level)
+    package = logging.getLogger("segjax")
+    package.handlers[:], package.propagate = [_Lines()], False
+    package.setLevel(logging.WARNING if process.quiet or cluster.process_id else level)
     _cache_compilations(process.compilation_cache)
     if cluster.coordinator == "auto":
         jax.distributed.initialize()
@@ -108,4 +110,9 @@ def read_corpus(given: Mapping[str, Any], default_split: str, own_language: bool
             name: value for name, value in reading.items() if name not in ("lexicon", "ngram")
         }
     corpus = load_corpus(given["corpus"], given.get("split", default_split), **reading)
+    named = given.get("split", "all")
+    if named.lower() != "all" and not any(u.split for u in corpus.utterances):
+        logger.warning(
+            "%s: has no splits, so all of it is used, and not %s", given["corpus"], named
+        )
     return degrade(corpus, select(Degrading, given))

@@ -52,9 +52,12 @@ def _task(
     given = parse(command, arguments, groups, ("model_dir", "corpus", "out", *required))
     set_up(given)
     model, corpus = load_model(given["model_dir"]), read_corpus(given, "test", own_language=False)
-    with new_folder(
-        Path(given["out"]), given.get("overwrite", False), outputs.OPTIONAL_FILES[command]
-    ) as folder:
+    out, outdated = Path(given["out"]), outputs.OPTIONAL_FILES[command]
+    if "lattice_dir" in given and Path(given["lattice_dir"]).resolve().is_relative_to(
+        out.resolve()
+    ):
+        outdated = tuple(name for name in outdated if not name.endswith(".slf"))  # they are input
+    with new_folder(out, given.get("overwrite", False), outdated) as folder:
         yield Task(model, corpus, only(given, kind, switches), given, folder)
 
 

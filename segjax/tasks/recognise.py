@@ -10,7 +10,7 @@ import numpy as np
 
 from segjax.data.corpus import Corpus
 from segjax.data.lattice import Lattice
-from segjax.errors import InputError
+from segjax.errors import InputError, abridged
 from segjax.graphs import networks
 from segjax.graphs.inventory import SILENCE
 from segjax.options import option
@@ -90,6 +90,8 @@ def recognise(model: Model, corpus: Corpus, speech: Speech, decoding: Decoding) 
         raise InputError(f"grammar={kind}: the model has no words; use unit_loop or segments")
 
     words = model.language.vocabulary
+    if kind != "unit_loop":
+        _report_unsayable(references, words)
     if kind == "word":
         network = networks.choice_network(model.inventory, words)
         trials = whole_utterances(speech, network, network.shortest)
@@ -125,6 +127,8 @@ def scored(
 ) -> Recognition:
     figures: Mapping[str, Any] = {}
     if any(references.values()):
+        if unscored := [name for name in hypotheses if name not in references]:
+            logger.warning("not scored, for lack of a transcript: %s", abridged(unscored))
         best = {name: hypotheses[name].words for name in references}
         rankings = {name: [" ".join(w) for w, _ in hypotheses[name].nbest] for name in references}
         figures = metrics.score(
@@ -178,6 +182,18 @@ def _ranking(count: int) -> Callable[[Trial, Found], Hypothesis]:
         return Hypothesis(*nbest[0], nbest)
 
     return read
+
+
+def _report_unsayable(references: Mapping[str, Words], vocabulary: Words) -> None:
+    known = set(" ".join(vocabulary).split())
+    said = [word for words in references.values() for word in " ".join(words).split()]
+    if lacking := [word for word in said if word not in known]:
+        logger.warning(
+            "%d of the transcripts' %d words are outside the model's vocabulary: %s",
+            len(lacking),
+            len(said),
+            abridged(sorted(set(lacking))),
+        )
 
 
 def _report_stretched(speech: Speech, trials: Sequence[Trial]) -> None:

@@ -14,7 +14,7 @@ from segjax.tasks.first_stage import Spotting, putative_hits
 from segjax.tasks.listening import configure, listen
 from segjax.tasks.second_stage import rescore_hits, train_second_stage
 from segjax.training.model import Model
-from segjax.training.speech import Speech
+from segjax.training.speech import Speech, where
 
 logger = logging.getLogger(__name__)
 
@@ -48,6 +48,12 @@ def spot(
     if second_stage is not None:
         _refuse_seen_speakers(model, second_stage)
         other = listen(model, second_stage.utterances, spotting)
+        if shared := set(other.features.digests) & set(speech.features.digests):
+            logger.warning(
+                "the second stage trains on %d of the recordings that it is to search, "
+                "so its figures on them say nothing of new speech",
+                len(shared),
+            )
         said, known = occurrences(model, other, keywords)
         examples = [
             p for p in putative_hits(model, other, keywords, spotting) if p.hit.utterance in known
@@ -117,8 +123,12 @@ def occurrences(
 def _metrics(
     model: Model, speech: Speech, keywords: Sequence[str], hits: list[Hit], reported: list[Hit]
 ) -> dict[str, Any]:
-    said_somewhere = any(k in " ".join(u.words or ()) for u in speech.utterances for k in keywords)
-    if any(u.words is None for u in speech.utterances) or not said_somewhere:
+    if untranscribed := [u for u in speech.utterances if u.words is None]:
+        if len(untranscribed) < len(speech.utterances):
+            logger.warning("the hits are not scored: %s has no transcript", where(untranscribed[0]))
+        return {}
+    if not any(k in " ".join(u.words or ()) for u in speech.utterances for k in keywords):
+        logger.warning("the hits are not scored: no keyword is in the transcripts")
         return {}
     try:
         said, durations = occurrences(model, speech, keywords)

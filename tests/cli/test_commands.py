@@ -118,6 +118,25 @@ def test_results_are_not_overwritten_unasked(saved, tmp_path, capsys):
     }
 
 
+def test_rescoring_in_place_keeps_the_lattices_that_it_does_not_read(saved, tmp_path):
+    out = tmp_path / "out"
+    assert run("decode", "--lattices", out=out, **saved) == 0
+    saved["corpus"].write_text("id,audio\n000000,0.npy\n")
+    assert run("rescore", "--overwrite", lattice_dir=out, out=out, **saved) == 0
+    assert len(list(out.glob("lattices/*.slf"))) == len(toy.unseen())
+
+
+def test_what_would_mislead_in_a_score_gets_a_warning(saved, tmp_path, capsys):
+    assert run("decode", out=tmp_path / "clean", **saved) == 0
+    assert "warning" not in capsys.readouterr().err
+    saved["corpus"].write_text("audio,text\n0.npy,AB\n1.npy,\n")
+    assert run("decode", split="dev", out=tmp_path / "out", **saved) == 0
+    warnings = capsys.readouterr().err
+    assert "has no splits, so all of it is used, and not dev" in warnings
+    assert "outside the model's vocabulary: AB" in warnings
+    assert "for lack of a transcript: 1" in warnings
+
+
 def test_nothing_aligned_is_a_failure_that_names_the_word(saved, tmp_path, capsys):
     saved["corpus"].write_text("audio,text\n0.npy,zebra\n")
     assert run("align", out=tmp_path / "out", **saved) == 1
@@ -191,9 +210,12 @@ def test_tuned_weights_are_saved_with_the_model(tmp_path, capsys):
     assert chosen in capsys.readouterr().err
 
 
-def test_spot_trains_a_second_stage_on_other_speakers(saved, tmp_path):
+def test_spot_trains_a_second_stage_on_other_speakers(saved, tmp_path, capsys):
     other = toy.write(toy.corpus(40, seed=4), tmp_path / "other")
     eager = {"keywords": "ab", "keyword_bonus": 60, "second_stage_corpus": other}
     assert run("spot", out=tmp_path / "out", **eager, **saved) == 0
     metrics = json.loads((tmp_path / "out" / "metrics.json").read_text())
     assert metrics["true_hits"] > metrics["false_alarms"]
+    assert "that it is to search" not in capsys.readouterr().err
+    assert run("spot", out=tmp_path / "same", **eager, **{**saved, "corpus": other}) == 0
+    assert "trains on 40 of the recordings that it is to search" in capsys.readouterr().err
