@@ -1,5 +1,6 @@
 """Clocks, and the set-up that several benchmarks share."""
 
+import functools
 import os
 import subprocess
 import sys
@@ -7,10 +8,11 @@ import time
 
 from segjax.training import em, recipe
 from segjax.training.batches import Batches, workload_of
-from segjax.training.settings import read_settings
+from segjax.training.settings import Training, read_settings
 from segjax.training.targets import prepare
 
 LONG_RUN = 1000  # passes: batches are padded as for a run whose compilation does not matter
+USUAL_RUN = Training.flat_iterations + Training.iterations
 
 
 def clock(function):
@@ -44,7 +46,7 @@ def segjax_command(*line):
     return process(sys.executable, "-m", "segjax", *line)
 
 
-def em_iteration(corpus, passes=LONG_RUN, **options):
+def em_iteration(corpus, **options):
     """One whole EM iteration of a model of the size asked for, and its features."""
     settings = read_settings(
         {
@@ -58,5 +60,18 @@ def em_iteration(corpus, passes=LONG_RUN, **options):
         corpus,
     )
     model, targets = recipe.fit(corpus, settings), prepare(corpus, settings)
-    batches = Batches(targets.speech, targets.trials, workload_of(model.parameters, passes, True))
-    return lambda: em.iterate(model.spec, "baum_welch", model.parameters, batches), targets.speech
+
+    @functools.lru_cache(1)
+    def batches(passes):
+        return Batches(targets.speech, targets.trials, workload_of(model.parameters, passes, True))
+
+    def iterate(passes=LONG_RUN):
+        return em.iterate(model.spec, "baum_welch", model.parameters, batches(passes))
+
+    return iterate, targets.speech
+
+
+def em_times(iterate, repeats=5):
+    """`steady`, and the same with the fewer shapes of a default `segjax train`."""
+    long_run, usual = steady(iterate, repeats), steady(lambda: iterate(USUAL_RUN), repeats)
+    return {**long_run, **{f"usual_{name}": value for name, value in usual.items()}}

@@ -10,7 +10,15 @@ import numpy as np
 import segjax
 from segjax import trellis
 from tests.benchmarks import hmmlearn_words
-from tests.benchmarks.measure import against, clock, em_iteration, process, segjax_command, steady
+from tests.benchmarks.measure import (
+    against,
+    clock,
+    em_iteration,
+    em_times,
+    process,
+    segjax_command,
+    steady,
+)
 from tests.enumeration import chain
 
 
@@ -36,7 +44,7 @@ def _hmmlearn_iteration(speech, mixtures):
 def _fsdd_iteration(data, mixtures, **options):
     corpus = segjax.load_corpus(data / "fsdd", "train")
     iterate, speech = em_iteration(corpus, mixtures=mixtures, states=8, silence_states=0, **options)
-    return against(steady(iterate, 2 if options else 20), _hmmlearn_iteration(speech, mixtures))
+    return against(em_times(iterate, 3 if options else 20), _hmmlearn_iteration(speech, mixtures))
 
 
 def em_1_gaussian(data):
@@ -124,7 +132,7 @@ def sphinxtrain_pass(folder):
             timing="no",
             **{"2passvar": "yes"},
         )
-    return against(steady(iterate), peer)
+    return against(em_times(iterate), peer)
 
 
 def pocketsphinx_decode(folder):
