@@ -91,7 +91,11 @@ def _per_batch(shape: np.ndarray, bundle: int, bundles: int, workload: Workload)
     Like a shape, it is a round number unless that wastes more than a compilation costs.
     """
     cells, devices = bundle * workload.cells(shape), jax.local_device_count()
-    room = max(cells, bundle * shape[0] * _ROOM_FOR_A_FRAME)
+    frames, nodes, states = shape[:3]
+    kept = nodes if workload.trains else nodes // 8  # a search keeps a byte for a node, not floats
+    room = bundle * max(
+        workload.cells(np.array([frames, kept, states])), frames * _ROOM_FOR_A_FRAME
+    )
     batches = np.ceil(bundles / (devices * max(_budget() // room, 1)))
     snug = np.ceil(bundles / batches / devices).astype(int)
     spare = (round_up(snug) - snug) * devices * batches * cells
