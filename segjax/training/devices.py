@@ -5,11 +5,14 @@ agree on shapes or on the number of batches: they meet only in `total` and `gath
 """
 
 import functools
+import gc
 import json
 import os
+import time
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
+from pathlib import Path
 from typing import Any, TypeVar
 
 import jax
@@ -25,6 +28,8 @@ T = TypeVar("T")
 R = TypeVar("R")
 
 _MOST_THREADS = 8
+_MAY_HAVE_COMPILED = 0.5  # seconds; counting the maps would slow a shorter run
+_SHARE_OF_MAPS = 0.5
 
 
 def _sharding(devices: Sequence[Any], *axes: str) -> NamedSharding:
@@ -57,6 +62,7 @@ def run_all(function: Callable[[T], R], items: Iterable[T]) -> Iterator[R]:
     """
     threads = min(core_count(), _MOST_THREADS) if jax.local_device_count() == 1 else 1
     pending: deque[Future[R]] = deque()
+    started = time.monotonic()
     with ThreadPoolExecutor(threads) as pool:
         for item in items:
             pending.append(pool.submit(lambda x: jax.device_get(function(x)), item))
@@ -64,6 +70,23 @@ def run_all(function: Callable[[T], R], items: Iterable[T]) -> Iterator[R]:
                 yield pending.popleft().result()
         while pending:
             yield pending.popleft().result()
+    if time.monotonic() - started > _MAY_HAVE_COMPILED:
+        release_compiled_code()
+
+
+def release_compiled_code() -> None:
+    """Drop JAX's compiled code once the process has half the memory maps that Linux allows.
+
+    On a CPU each compiled kernel holds maps of its own, and at the limit the compiler aborts.
+    """
+    try:
+        limit = int(Path("/proc/sys/vm/max_map_count").read_bytes())
+        maps = Path("/proc/self/maps").read_bytes().count(b"\n")
+    except OSError:
+        return
+    if maps > _SHARE_OF_MAPS * limit:
+        jax.clear_caches()
+        gc.collect()
 
 
 def add(running: T | None, part: T) -> T:
