@@ -25,6 +25,7 @@ from segjax.training.search import Found, search
 from segjax.training.speech import Speech
 
 _MOST_PRONUNCIATIONS = 32  # of a keyword that is a phrase
+_TIE_BREAK = 1e-3  # for each second
 
 
 @dataclass(frozen=True)
@@ -79,7 +80,10 @@ def putative_hits(
     hits, features = [], speech.features
     for (index, span), ratio in zip(found, as_keyword - as_filler, strict=True):
         times = seconds(span, features.lengths[index], features.durations[index], model.front_end)
-        hit = Hit(speech.utterances[index].id, span.label, *times, float(ratio))
+        # Where the fillers spell the keyword, the ratio is just their penalty. Rounding noise must
+        # not rank those ties, so the longer hit comes first.
+        score = round(float(ratio), 2) + _TIE_BREAK * (times[1] - times[0])
+        hit = Hit(speech.utterances[index].id, span.label, *times, score)
         hits.append(Putative(hit, features[index][span.first : span.stop].copy()))
     return hits
 

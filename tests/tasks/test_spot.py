@@ -18,6 +18,13 @@ def test_keywords_are_found(family):
     assert result.metrics["false_alarms"] <= 2
 
 
+def test_hits_that_the_fillers_can_spell_are_ranked_by_length_and_not_by_rounding():
+    hits = segjax.spot(toy.model(), toy.unseen(), ["ab"]).hits
+    tied = sorted((h for h in hits if round(h.score, 2) == 2), key=lambda hit: hit.score)
+    lengths = [round(hit.end - hit.start, 6) for hit in tied]
+    assert len(set(lengths)) > 1 and lengths == sorted(lengths)
+
+
 def test_a_phrase_is_one_hit_and_an_unknown_keyword_is_named():
     frames, lengths = toy.speak([None, "d", "c", "a", "b", None], np.random.default_rng(0))
     corpus = segjax.corpus_from_arrays([frames])
