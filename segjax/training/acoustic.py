@@ -16,7 +16,7 @@ from segjax.models.timing import Timing
 from segjax.trellis import Graph, segment_sums
 from segjax.trellis.graph import AnyArray
 
-_BLOCK_FRAMES = 4096
+_BLOCK_FRAMES = 1024
 
 
 class Spec(NamedTuple):
@@ -79,6 +79,9 @@ def emission_scores(
 ) -> tuple[Array, list[Mixed]]:
     """The same with time first, as the trellis reads them: [T, S] or [T, D, S]."""
     scores, streams = state_scores(spec, parameters, observation)
+    # Scales are positive, so this changes nothing. But XLA fuses nothing across a branch, and on a
+    # CPU the mixtures take three times as long when they are fused with the transpose.
+    scores = jax.lax.cond(parameters.scale[0] > 0, lambda x: x, lambda x: x * jnp.nan, scores)
     return jnp.moveaxis(scores, -1, 0), streams
 
 
