@@ -1,6 +1,7 @@
 """segjax against hmmlearn, dynamax, SphinxTrain and PocketSphinx, on the same cores."""
 
 import dataclasses
+import functools
 import sys
 import tempfile
 
@@ -11,10 +12,12 @@ import segjax
 from segjax import trellis
 from tests.benchmarks import hmmlearn_words
 from tests.benchmarks.measure import (
+    USUAL_RUN,
     against,
     clock,
     em_iteration,
     em_times,
+    in_turn,
     process,
     segjax_command,
     steady,
@@ -99,18 +102,20 @@ def _sphinx_corpus(folder, split):
     return dataclasses.replace(corpus, utterances=tuple(map(with_features, corpus.utterances)))
 
 
-def _sphinx(program, folder, **options):
+def _sphinx(program, folder, repeats=3, **options):
     line = [part for name, value in options.items() for part in (f"-{name}", str(value))]
-    return min(process(program, *line, cwd=folder)["seconds"] for _ in range(3))
+    return min(process(program, *line, cwd=folder)["seconds"] for _ in range(repeats))
 
 
 def sphinxtrain_pass(folder):
     model = "model_parameters/an4.ci_cont"
     iterate, _ = em_iteration(_sphinx_corpus(folder, "train"), mixtures=8, normalise="none")
     with tempfile.TemporaryDirectory() as scratch:
-        peer = _sphinx(
+        peer = functools.partial(
+            _sphinx,
             "/usr/lib/sphinxtrain/bw",
             folder,
+            repeats=2,
             moddeffn=f"{model}/mdef",
             ts2cbfn=".cont.",
             mixwfn=f"{model}/mixture_weights",
@@ -132,7 +137,8 @@ def sphinxtrain_pass(folder):
             timing="no",
             **{"2passvar": "yes"},
         )
-    return against(em_times(iterate), peer)
+        figures = in_turn(iterate, peer, 5)
+    return {**figures, "usual_seconds": steady(lambda: iterate(USUAL_RUN))["seconds"]}
 
 
 def pocketsphinx_decode(folder):
