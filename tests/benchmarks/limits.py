@@ -1,6 +1,7 @@
 """Time and memory of whole commands, and how they grow."""
 
 import dataclasses
+import functools
 import tempfile
 from pathlib import Path
 
@@ -15,7 +16,7 @@ from segjax.data.features import extract
 from segjax.data.ngram import estimate_bigram
 from segjax.training import batches
 from segjax.training.model import with_parameters
-from tests.benchmarks.measure import em_iteration, segjax_command, steady
+from tests.benchmarks.measure import clock, em_iteration, in_turn, segjax_command, steady
 
 ROUGH = {"init": "kmeans", "iterations": 2}  # a model of the default size, made quickly
 
@@ -55,11 +56,12 @@ def mode_two(data):
     model = dataclasses.replace(
         model, front_end=dataclasses.replace(model.front_end, normalise="none")
     )
-    plain = steady(lambda: segjax.decode(with_parameters(model, boundaries=None), test), 3)[
-        "seconds"
-    ]
-    scored = steady(lambda: segjax.decode(model, test), 3)["seconds"]
-    return {"baseline_seconds": plain, "seconds": scored, "ratio": scored / plain}
+    plain = functools.partial(segjax.decode, with_parameters(model, boundaries=None), test)
+    figures = in_turn(
+        lambda: segjax.decode(model, test), lambda: min(clock(plain), clock(plain)), 4
+    )
+    seconds, baseline = figures["seconds"], figures["peer_seconds"]
+    return {"baseline_seconds": baseline, "seconds": seconds, "ratio": seconds / baseline}
 
 
 def thousand_words(data):
