@@ -28,7 +28,6 @@ T = TypeVar("T")
 R = TypeVar("R")
 
 _MOST_THREADS = 8
-_SHORTEST_SUM = 1024  # with JAX 0.12 on a CPU, a collective sum of one number can hang
 _MAY_HAVE_COMPILED = 0.5  # seconds; counting the maps would slow a shorter run
 _SHARE_OF_MAPS = 0.5
 
@@ -103,10 +102,10 @@ def total(tree: T) -> T:
         return tree
     leaves, structure = jax.tree.flatten(tree)
     flat = np.concatenate([np.ravel(leaf) for leaf in leaves])
-    rows = np.zeros((jax.local_device_count(), max(len(flat), _SHORTEST_SUM)), np.float32)
-    rows[0, : len(flat)] = flat
+    rows = np.zeros((jax.local_device_count(), len(flat)), np.float32)
+    rows[0] = flat
     spread = jax.make_array_from_process_local_data(_sharding(jax.devices(), "batch"), rows)
-    summed = np.asarray(_row_sum()(spread).addressable_data(0), np.float64)[: len(flat)]
+    summed = np.asarray(_row_sum()(spread).addressable_data(0), np.float64)
     parts = np.split(summed, np.cumsum([np.size(leaf) for leaf in leaves])[:-1])
     return jax.tree.unflatten(structure, map(np.reshape, parts, map(np.shape, leaves)))
 
