@@ -4,7 +4,7 @@ Each host reads its own utterances and shards its batches over its own devices. 
 agree on shapes or on the number of batches: they meet only in `total` and `gather`.
 """
 
-import functools
+import contextlib
 import gc
 import json
 import os
@@ -105,14 +105,31 @@ def total(tree: T) -> T:
     rows = np.zeros((jax.local_device_count(), len(flat)), np.float32)
     rows[0] = flat
     spread = jax.make_array_from_process_local_data(_sharding(jax.devices(), "batch"), rows)
-    summed = np.asarray(_row_sum()(spread).addressable_data(0), np.float64)
+    with _without_source_locations():
+        replicated = jax.jit(_sum_of_rows, out_shardings=_sharding(jax.devices()))(spread)
+    summed = np.asarray(replicated.addressable_data(0), np.float64)
     parts = np.split(summed, np.cumsum([np.size(leaf) for leaf in leaves])[:-1])
     return jax.tree.unflatten(structure, map(np.reshape, parts, map(np.shape, leaves)))
 
 
-@functools.cache
-def _row_sum() -> Callable[[jax.Array], jax.Array]:
-    return jax.jit(lambda rows: rows.sum(0), out_shardings=_sharding(jax.devices()))
+def _sum_of_rows(rows: jax.Array) -> jax.Array:
+    return rows.sum(0)
+
+
+@contextlib.contextmanager
+def _without_source_locations() -> Iterator[None]:
+    """Compile to the same bytes on every host, whatever code calls.
+
+    Since JAX 0.12, CPU hosts match their messages by a hash of the compiled code, call stack
+    included. Host 0 alone keeps a compilation cache, whose entry may hold the stack of an earlier
+    run; all hosts would then wait for ever.
+    """
+    limit = jax.config.values["jax_traceback_in_locations_limit"]
+    jax.config.update("jax_traceback_in_locations_limit", 0)
+    try:
+        yield
+    finally:
+        jax.config.update("jax_traceback_in_locations_limit", limit)
 
 
 def _gather_bytes(content: bytes) -> list[bytes]:

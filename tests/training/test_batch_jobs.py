@@ -78,13 +78,25 @@ def test_a_full_disk_leaves_the_last_checkpoint_whole(command, tmp_path, capsys,
     toy.assert_same_parameters(segjax.load_model(tmp_path / "model"), toy.model())
 
 
-def start(command, devices):
+def start(arguments, devices):
     environment = {**os.environ, "JAX_NUM_CPU_DEVICES": str(devices)}
-    return subprocess.Popen([sys.executable, "-m", "segjax", *command], env=environment)
+    return subprocess.Popen([sys.executable, *arguments], env=environment)
+
+
+def run_on_two_hosts(arguments, devices=1, seconds=300):
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        cluster = toy.flags(coordinator=f"127.0.0.1:{probe.getsockname()[1]}", num_processes=2)
+    hosts = [start([*arguments, *cluster, f"--process_id={i}"], devices) for i in (0, 1)]
+    try:
+        assert [host.wait(seconds) for host in hosts] == [0, 0]
+    finally:
+        for host in hosts:
+            host.kill()
 
 
 def test_eight_devices_give_the_one_device_model(command, tmp_path):
-    assert start(command, 8).wait(600) == 0
+    assert start(["-m", "segjax", *command], 8).wait(600) == 0
     toy.assert_same_parameters(segjax.load_model(tmp_path / "model"), toy.model(), 2e-3)
 
 
@@ -92,14 +104,29 @@ def test_eight_devices_give_the_one_device_model(command, tmp_path):
     "options", [{"model": "segmental"}, {"objective": "mmi", "mmi_epochs": 1}], ids=str
 )
 def test_two_hosts_give_the_one_device_model(command, tmp_path, options):
-    with socket.socket() as probe:
-        probe.bind(("127.0.0.1", 0))
-        cluster = toy.flags(coordinator=f"127.0.0.1:{probe.getsockname()[1]}", num_processes=2)
-    hosts = [start([*command, *cluster, *toy.flags(process_id=i, **options)], 1) for i in (0, 1)]
-    try:
-        assert [host.wait(300) for host in hosts] == [0, 0]
-    finally:
-        for host in hosts:
-            host.kill()
+    run_on_two_hosts(["-m", "segjax", *command, *toy.flags(**options)])
     alone = segjax.train(toy.corpus(), **toy.QUICK, **options)
     toy.assert_same_parameters(segjax.load_model(tmp_path / "model"), alone, 5e-3)
+
+
+# Each host reaches the collectives from a line of its own, and one forgets its compiled code.
+MEETING = """
+import sys, jax, numpy as np
+from segjax.training import devices
+coordinator, _, host = (flag.split("=")[1] for flag in sys.argv[1:])
+jax.distributed.initialize(
+    coordinator, 2, int(host),
+    cluster_detection_method="deactivate", coordinator_bind_address=coordinator,
+)
+for _ in range(2):
+    if host == "0":
+        summed, merged = devices.total(np.array([1.0, 2.0])), devices.merge({"a": 1})
+    else:
+        summed, merged = devices.total(np.array([10.0, 20.0])), devices.merge({"b": 2})
+        jax.clear_caches()
+    assert summed.tolist() == [11, 22] and merged == {"a": 1, "b": 2}
+"""
+
+
+def test_hosts_meet_whatever_code_called_them():
+    run_on_two_hosts(["-c", MEETING], devices=2, seconds=60)
