@@ -104,6 +104,7 @@ class Family:
     prepare(parameters, options) → a form of them that `score` takes too, with the work done that
         does not depend on the speech. Training can then do it once for a batch.
     constants(options) → names of the float arrays that training never estimates for a state.
+    per_state: names of arrays that have no axis of components, but may have the weights' shape.
     needs_em: whether `initialise` alone leaves parameters untrained, which rules out LBG.
     defaults: values for options of training or of the model, where the usual ones do not suit it.
     """
@@ -127,12 +128,14 @@ class Family:
     constants: Callable[[Any], tuple[str, ...]] = lambda options: ()
     needs_em: bool = False
     prepare: Callable[..., Any] = lambda parameters, options: parameters
+    per_state: tuple[str, ...] = ()
 
     def count(self, parameters: Any, options: Any) -> int:
         """The floats that were estimated, leaving out absent components."""
         weight, count = np.asarray(parameters.weight), 0
         for name, values in parameters._asdict().items():
             if values.dtype.kind == "f" and name not in self.constants(options):
-                per_component = values.shape[: weight.ndim] == weight.shape
-                count += round(values.size * ((weight > 0).mean() if per_component else 1))
+                fits = values.shape[: weight.ndim] == weight.shape
+                present = (weight > 0).mean() if fits and name not in self.per_state else 1
+                count += round(values.size * present)
         return count

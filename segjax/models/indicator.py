@@ -274,5 +274,6 @@ FAMILY = Family(
     diagnose=diagnose,
     defaults={"mixtures": 4},
     constants=lambda options: ("low", "high"),
+    per_state=("exponents",),
     needs_em=True,
 )

@@ -90,3 +90,12 @@ def test_sum_and_full_agree_under_forward_and_full_is_the_expanded_graphs_viterb
     assert trellis.forward(expanded, by_value) == pytest.approx(float(summed), rel=1e-5)
     best = trellis.viterbi(small.compiled(), scores_of(parameters, frames, full)).score
     assert trellis.viterbi(expanded, by_value).score == pytest.approx(float(best), rel=1e-5)
+
+
+def test_an_absent_component_takes_only_its_own_floats_from_the_count():
+    """With as many monomials as components, the exponents have the weights' shape."""
+    weight, vectors, pairs = np.ones((1, 2, 3)), np.ones((1, 2, 3, 5)), np.ones((1, 1))
+    whole = indicator.Indicators(weight, vectors, vectors, weight, *[pairs] * 4, weight[..., 0] > 0)
+    lacking = whole._replace(weight=np.array([[[1.0, 1, 1], [1, 1, 0]]]))
+    counts = [indicator.FAMILY.count(p, indicator.Options()) for p in (whole, lacking)]
+    assert counts == [6 * 11 + 6 + 2, 5 * 11 + 6 + 2]
