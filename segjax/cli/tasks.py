@@ -53,9 +53,8 @@ def _task(
     set_up(given)
     model, corpus = load_model(given["model_dir"]), read_corpus(given, "test", own_language=False)
     out, outdated = Path(given["out"]), outputs.OPTIONAL_FILES[command]
-    if "lattice_dir" in given and Path(given["lattice_dir"]).resolve().is_relative_to(
-        out.resolve()
-    ):
+    lattices = given.get("lattice_dir")
+    if lattices and Path(lattices).resolve().is_relative_to(out.resolve()):
         outdated = tuple(name for name in outdated if not name.endswith(".slf"))  # they are input
     with new_folder(out, given.get("overwrite", False), outdated) as folder:
         yield Task(model, corpus, only(given, kind, switches), given, folder)

@@ -77,6 +77,11 @@ class Corpus:
         return ascii((lexicon, ngram)).encode()
 
 
+def where(utterance: Utterance) -> str:
+    """How messages name an utterance."""
+    return f"{utterance.origin}: utterance {utterance.id}".removeprefix(": ")
+
+
 def checked_features(values: np.ndarray, origin: object, fewest_frames: int = 1) -> np.ndarray:
     """`values` as a new, finite float32 array [T, F]."""
     is_matrix = values.ndim == 2 and len(values) >= fewest_frames and values.shape[1] > 0

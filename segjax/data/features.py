@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from segjax.data import audio
-from segjax.data.corpus import Samples, Utterance, checked_features
+from segjax.data.corpus import Samples, Utterance, checked_features, where
 from segjax.data.feature_store import Entry, FeatureStore, cache_path, read_entry, write_entry
 from segjax.errors import InputError
 from segjax.frontend import normalise
@@ -90,6 +90,11 @@ def extract(
     Audio needs a front end with a sample rate: see `resolve_rate`. A speaker's mean and variance
     come from the utterances given here.
     """
+    recorded = [utterance for utterance in utterances if utterance.features is None]
+    if recorded and front_end.sample_rate is None:
+        raise InputError(
+            f"{where(recorded[0])}: is audio, and this model takes only ready-made features"
+        )
     cache = Path(cache_dir) if cache_dir else None
     store, groups = FeatureStore(), _normalisation_groups(utterances, front_end)
     moments: dict[Hashable, normalise.Moments] = {}
@@ -167,11 +172,6 @@ def _load_all(
 def _load_audio(
     utterance: Utterance, front_end: FrontEnd, measure_snr: bool, cache: Path | None
 ) -> _Loaded:
-    if front_end.sample_rate is None:
-        raise InputError(
-            f"utterance {utterance.id}: is audio, but the front end has no sample rate, "
-            "so it takes only ready-made features"
-        )
     source = audio.source_samples(utterance)
     digest = _audio_digest(source, utterance)
     path = cache_path(cache, digest, front_end, measure_snr) if cache else None

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from segjax.data.htk_features import KINDS
 from segjax.data.htk_strings import escape
 from segjax.data.htk_tokens import Tokens
 from segjax.errors import InputError
@@ -17,10 +18,8 @@ from segjax.files import write_atomically
 
 MOST_MEANS = 50_000_000  # values in all states; macros let a small file stand for many more
 
-_KIND = re.compile(
-    "<(WAVEFORM|LPC|LPREFC|LPCEPSTRA|LPDELCEP|IREFC|MFCC|FBANK|MELSPEC|USER|PLP|ANON)"
-    "(_[ENDATCZK0])*>"
-)
+_CONTINUOUS_KINDS = "|".join(kind for kind in (*KINDS, "ANON") if kind != "DISCRETE")
+_KIND = re.compile(f"<({_CONTINUOUS_KINDS})(_[ENDATCZK0])*>")
 _SUM_TOLERANCE = 0.01  # probabilities are written with few digits
 
 

@@ -12,11 +12,11 @@ from segjax.errors import InputError
 
 _HEADER_BYTES = 12
 _BASE_KIND, _COMPRESSED, _CHECKSUM, _VQ_INDEX = 0o77, 0o2000, 0o10000, 0o40000
-_KINDS = (
+KINDS = (
     *("WAVEFORM", "LPC", "LPREFC", "LPCEPSTRA", "LPDELCEP", "IREFC"),
     *("MFCC", "FBANK", "MELSPEC", "USER", "DISCRETE", "PLP"),
 )
-_NOT_FEATURES = {_KINDS.index(name): name for name in ("WAVEFORM", "IREFC", "DISCRETE")}
+_NOT_FEATURES = {KINDS.index(name): name for name in ("WAVEFORM", "IREFC", "DISCRETE")}
 _CONTENTS = {
     "E": 0o100,
     "N": 0o200,
@@ -53,7 +53,7 @@ class HtkFile:
     def kind(self) -> str:
         """Such as MFCC_D_A_0, without the qualifiers that say only how it is stored."""
         code = _read_header(self.path).kind
-        base = _KINDS[code & _BASE_KIND] if code & _BASE_KIND < len(_KINDS) else "USER"
+        base = KINDS[code & _BASE_KIND] if code & _BASE_KIND < len(KINDS) else "USER"
         return "_".join([base, *(letter for letter, bit in _CONTENTS.items() if code & bit)])
 
 
@@ -66,7 +66,7 @@ def kinds_agree(a: str, b: str) -> bool:
 def write_htk_features(path: Path, features: np.ndarray, hop_seconds: float) -> None:
     """Features [T, F] as a file of kind USER."""
     sizes = (len(features), round(hop_seconds * 1e7), 4 * features.shape[1])
-    header = struct.pack(">IIHH", *sizes, _KINDS.index("USER"))
+    header = struct.pack(">IIHH", *sizes, KINDS.index("USER"))
     path.write_bytes(header + features.astype(">f4").tobytes())
 
 

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from segjax.data.corpus import Corpus
+from segjax.data.corpus import Corpus, where
 from segjax.errors import InputError
 from segjax.graphs.builder import Network
 from segjax.graphs.inventory import SILENCE
@@ -25,7 +25,7 @@ from segjax.training import acoustic
 from segjax.training.batches import Trial
 from segjax.training.model import Model
 from segjax.training.search import Found, Searched, search
-from segjax.training.speech import Speech, where
+from segjax.training.speech import Speech
 from segjax.training.targets import transcript_fault
 
 logger = logging.getLogger(__name__)

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from segjax.data.arpa import read_arpa
-from segjax.data.corpus import Lexicon, Utterance
+from segjax.data.corpus import Lexicon, Utterance, where
 from segjax.data.htk_features import HtkFile, kinds_agree
 from segjax.data.layouts.reading import Reading
 from segjax.data.lexicon import read_lexicon
@@ -25,7 +25,7 @@ from segjax.training.batches import Trial
 from segjax.training.model import Model, for_decoding, with_parameters
 from segjax.training.search import Found, search
 from segjax.training.settings import Training
-from segjax.training.speech import Speech, has_snr, read_speech, where
+from segjax.training.speech import Speech, has_snr, read_speech
 
 logger = logging.getLogger(__name__)
 
@@ -93,9 +93,8 @@ def spelled_with(lexicon: Lexicon, units: Collection[str], origin: str) -> Lexic
     usable = {
         word: tuple(w for w in ways if set(w) <= set(units)) for word, ways in lexicon.items()
     }
-    if lacking := sorted(
-        {p for ways in lexicon.values() for way in ways for p in way} - set(units)
-    ):
+    phones = {phone for ways in lexicon.values() for way in ways for phone in way}
+    if lacking := sorted(phones - set(units)):
         logger.warning(
             "%s: pronunciations with %s are left out: the model has no such units",
             origin,
@@ -121,12 +120,6 @@ def listen(model: Model, utterances: Sequence[Utterance], options: Listening) ->
     if source == "auto":
         absent = model.snr_source == "given" and not has_snr(utterances)
         source = "likelihood" if absent else model.snr_source
-    if model.front_end.sample_rate is None and (
-        heard := [u for u in utterances if u.features is None]
-    ):
-        raise InputError(
-            f"{where(heard[0])}: is audio, and this model takes only ready-made features"
-        )
     speech = read_speech(utterances, model.front_end, conditions, source, options.feature_cache)
     if speech.features.dimension != len(model.parameters.scale):
         raise InputError(

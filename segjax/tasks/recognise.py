@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from segjax.data.corpus import Corpus
+from segjax.data.corpus import Corpus, where
 from segjax.data.lattice import Lattice
 from segjax.errors import InputError, abridged
 from segjax.graphs import networks
@@ -22,7 +22,7 @@ from segjax.tasks.spans import word_spans
 from segjax.training.batches import Trial
 from segjax.training.model import Language, Model
 from segjax.training.search import Found, search
-from segjax.training.speech import Speech, where
+from segjax.training.speech import Speech
 from segjax.training.targets import frames_of, transcript_fault
 
 logger = logging.getLogger(__name__)

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from segjax.data.corpus import Corpus
+from segjax.data.corpus import Corpus, where
 from segjax.data.lattice import NON_WORDS, Lattice, Link
 from segjax.errors import InputError
 from segjax.graphs.builder import Network
@@ -21,7 +21,7 @@ from segjax.tasks.listening import Listening, configure, listen, path_scores
 from segjax.tasks.recognise import Decoding, Hypothesis, Recognition, scored
 from segjax.training.batches import Trial
 from segjax.training.model import Model
-from segjax.training.speech import Speech, where
+from segjax.training.speech import Speech
 
 logger = logging.getLogger(__name__)
 

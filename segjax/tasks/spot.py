@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from segjax.data.corpus import Corpus
+from segjax.data.corpus import Corpus, where
 from segjax.errors import InputError
 from segjax.tasks.align import align_speech
 from segjax.tasks.detection import Hit, Occurrence, figure_of_merit, mark_hits, roc
@@ -14,7 +14,7 @@ from segjax.tasks.first_stage import Spotting, putative_hits
 from segjax.tasks.listening import configure, listen
 from segjax.tasks.second_stage import rescore_hits, train_second_stage
 from segjax.training.model import Model
-from segjax.training.speech import Speech, where
+from segjax.training.speech import Speech
 
 logger = logging.getLogger(__name__)
 

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from segjax.data.corpus import where
 from segjax.errors import InputError
 from segjax.graphs import padding
 from segjax.graphs.builder import Network
@@ -19,7 +20,7 @@ from segjax.progress import progress
 from segjax.training import devices
 from segjax.training.acoustic import Parameters
 from segjax.training.plans import Planned, Workload, make_bundles, make_plan
-from segjax.training.speech import Speech, where
+from segjax.training.speech import Speech
 
 MAX_TRELLIS_BYTES = 8 << 30  # for one utterance
 _RESIDENT_BYTES = 512 << 20
@@ -108,7 +109,9 @@ class Batches:
         if trials:
             sizes = self._sizes()
             self._refuse_oversized(sizes)
-            bundles = make_bundles(sizes, self._kinds(), workload)
+            bundles = np.arange(len(trials))[:, None]
+            if workload.trains and workload.joins:
+                bundles = make_bundles(sizes, self._kinds(), workload)
             self.bundle = bundles.shape[1]
             self._plan = make_plan(sizes, bundles, self.groups, workload)
         frames = sum(rows * shape[0] for _, rows, shape in self._plan)

@@ -58,15 +58,11 @@ def score_step(
     spec: Spec, parameters: Parameters, batch: Example, bundle: int = 1
 ) -> tuple[Array, list[Mixed]]:
     """Each bundle's `state_scores`, for the states of its own network."""
-
     batch = joined(batch, bundle)
-    if batch.layout.states.size > len(
-        parameters.timing.loop
-    ):  # rows repeat states: prepare each once
-        emission = tuple(
-            spec.family.prepare(stream, spec.options) for stream in parameters.emission
-        )
-        parameters = parameters._replace(emission=emission)
+    rows_repeat_states = batch.layout.states.size > len(parameters.timing.loop)
+    if rows_repeat_states:
+        prepared = (spec.family.prepare(stream, spec.options) for stream in parameters.emission)
+        parameters = parameters._replace(emission=tuple(prepared))
 
     def score(example: Example) -> tuple[Array, list[Mixed]]:
         local = acoustic.restrict(parameters, example.layout.states)
@@ -138,17 +134,15 @@ def statistics_step(
 
     def accumulate(example: Example, streams: list[Mixed], posterior: Array) -> tuple[Any, ...]:
         local, sums = acoustic.restrict(parameters, example.layout.states), []
-        for own, stream in zip(
-            acoustic.by_stream(local, example.observation), streams, strict=True
-        ):
+        inputs = acoustic.by_stream(local, example.observation)
+        for own, stream in zip(inputs, streams, strict=True):
             weights = mixtures.shares(stream, spec.options.scoring) * posterior[..., None, :, :]
             sums.append(spec.family.accumulate(*own, weights, spec.options))
         return tuple(sums)
 
     batch = joined(batch, len(batch.length) // len(occupancy.posterior))
-    local = Statistics(
-        over_batch(accumulate, batch, streams, occupancy.posterior), occupancy.timing
-    )
+    emission = over_batch(accumulate, batch, streams, occupancy.posterior)
+    local = Statistics(emission, occupancy.timing)
     states = jnp.broadcast_to(batch.layout.states, local.timing.loops.shape)
     size = len(parameters.timing.loop)
     return jax.tree.map(lambda x: jnp.zeros((size, *x.shape[2:])).at[states].add(x), local)

@@ -18,7 +18,7 @@ import optax
 from jax import Array
 
 from segjax import trellis
-from segjax.data.corpus import Corpus
+from segjax.data.corpus import Corpus, where
 from segjax.errors import InputError
 from segjax.graphs import networks, padding
 from segjax.graphs.builder import Network
@@ -31,7 +31,7 @@ from segjax.training.batches import Batches, Example, over_batch, workload_of
 from segjax.training.checkpoints import State
 from segjax.training.model import Model, with_parameters
 from segjax.training.settings import Training
-from segjax.training.speech import Speech, read_speech, where
+from segjax.training.speech import Speech, read_speech
 from segjax.training.start import with_history
 from segjax.training.targets import Targets, transcript_fault, transcript_trials
 

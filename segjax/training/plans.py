@@ -55,7 +55,7 @@ def make_bundles(sizes: np.ndarray, kinds: Sequence[Hashable], workload: Workloa
     for index in np.argsort(-sizes[:, 0], kind="stable").tolist():
         alike.setdefault(kinds[index], []).append(index)
     cells = workload.cells(sizes)
-    for size in _BUNDLE_SIZES if workload.trains and workload.joins else ():
+    for size in _BUNDLE_SIZES:
         filled = [members + [-1] * (-len(members) % size) for members in alike.values()]
         bundles = np.concatenate(filled).reshape(-1, size)
         padded = size * cells[bundles[:, 0]]

@@ -11,13 +11,14 @@ import numpy as np
 from jax import Array
 
 from segjax import trellis
+from segjax.data.corpus import where
 from segjax.errors import InputError
 from segjax.models import boundaries, timing
 from segjax.training import acoustic, devices
 from segjax.training.acoustic import Parameters, Spec
 from segjax.training.batches import Batches, Example, Trial, over_batch, workload_of
 from segjax.training.model import Model
-from segjax.training.speech import Speech, where
+from segjax.training.speech import Speech
 from segjax.trellis.survivor import SegmentScore, survivor_viterbi
 
 logger = logging.getLogger(__name__)

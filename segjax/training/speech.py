@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from segjax.data.corpus import Utterance
+from segjax.data.corpus import Utterance, where
 from segjax.data.features import Features, extract
 from segjax.errors import InputError
 from segjax.frontend.settings import FrontEnd
@@ -42,8 +42,3 @@ def read_speech(
     if blind:
         conditions[:, names.index("snr")] = features.estimated_snr
     return Speech(utterances, features, conditions)
-
-
-def where(utterance: Utterance) -> str:
-    """How messages name an utterance."""
-    return f"{utterance.origin}: utterance {utterance.id}".removeprefix(": ")

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from segjax.data.corpus import Corpus, Span, Utterance
+from segjax.data.corpus import Corpus, Span, Utterance, where
 from segjax.data.features import resolve_rate
 from segjax.errors import InputError
 from segjax.frontend.settings import FrontEnd
@@ -22,7 +22,7 @@ from segjax.models import FAMILIES
 from segjax.training import devices
 from segjax.training.batches import Trial
 from segjax.training.settings import Settings, Training
-from segjax.training.speech import Speech, has_snr, read_speech, where
+from segjax.training.speech import Speech, has_snr, read_speech
 
 logger = logging.getLogger(__name__)
 
