@@ -82,7 +82,7 @@ def em_iteration(corpus, **options):
     return iterate, targets.speech
 
 
-def em_times(iterate, repeats=5):
-    """`steady`, and the same with the fewer shapes of a default `segjax train`."""
-    long_run, usual = steady(iterate, repeats), steady(lambda: iterate(USUAL_RUN), repeats)
-    return {**long_run, **{f"usual_{name}": value for name, value in usual.items()}}
+def em_in_turn(iterate, peer, rounds):
+    """`in_turn`, and the same with the fewer shapes of a default `segjax train`."""
+    figures = in_turn(iterate, peer, rounds)
+    return {**figures, "usual": in_turn(lambda: iterate(USUAL_RUN), peer, rounds)}

@@ -12,11 +12,10 @@ import segjax
 from segjax import trellis
 from tests.benchmarks import hmmlearn_words
 from tests.benchmarks.measure import (
-    USUAL_RUN,
     against,
     clock,
+    em_in_turn,
     em_iteration,
-    em_times,
     in_turn,
     process,
     segjax_command,
@@ -26,7 +25,7 @@ from tests.enumeration import chain
 
 
 def _hmmlearn_iteration(speech, mixtures):
-    """Seconds for all ten words, with whichever implementation is faster on the first."""
+    """A function that times all ten words, with the implementation that is faster on the first."""
     words = {}
     for utterance, features in zip(speech.utterances, speech.features, strict=True):
         words.setdefault(utterance.words, []).append(features)
@@ -41,13 +40,13 @@ def _hmmlearn_iteration(speech, mixtures):
             return seconds(tokens, "log")
 
     fastest = min(("scaling", "log"), key=lambda name: seconds(next(iter(words.values())), name))
-    return sum(seconds(tokens, fastest) for tokens in words.values())
+    return lambda: sum(seconds(tokens, fastest) for tokens in words.values())
 
 
 def _fsdd_iteration(data, mixtures, **options):
     corpus = segjax.load_corpus(data / "fsdd", "train")
     iterate, speech = em_iteration(corpus, mixtures=mixtures, states=8, silence_states=0, **options)
-    return against(em_times(iterate, 3 if options else 20), _hmmlearn_iteration(speech, mixtures))
+    return em_in_turn(iterate, _hmmlearn_iteration(speech, mixtures), 6 if mixtures == 1 else 2)
 
 
 def em_1_gaussian(data):
@@ -74,16 +73,14 @@ def forward_backward(data, states=128, frames=500, batch=32):
     ).compiled()
     ours = jax.jit(jax.vmap(lambda s: trellis.posteriors(graph, s)))
 
-    def peer(smoother):
+    def timer(smoother):
         # Jitted, it drops the transitions' posteriors, which nothing here reads.
         start = np.eye(states)[0]
         smooth = jax.jit(jax.vmap(lambda s: smoother(start, transitions, s).smoothed_probs))
-        return steady(lambda: smooth(scores).block_until_ready(), 10)["seconds"]
+        return lambda: steady(lambda: smooth(scores).block_until_ready(), 2)["seconds"]
 
-    return against(
-        steady(lambda: ours(scores).block_until_ready(), 10),
-        min(map(peer, (hmm_smoother, hmm_two_filter_smoother))),
-    )
+    timers = [timer(hmm_smoother), timer(hmm_two_filter_smoother)]
+    return in_turn(lambda: ours(scores).block_until_ready(), lambda: min(t() for t in timers), 10)
 
 
 def _sphinx_corpus(folder, split):
@@ -137,8 +134,7 @@ def sphinxtrain_pass(folder):
             timing="no",
             **{"2passvar": "yes"},
         )
-        figures = in_turn(iterate, peer, 5)
-    return {**figures, "usual_seconds": steady(lambda: iterate(USUAL_RUN))["seconds"]}
+        return em_in_turn(iterate, peer, 5)
 
 
 def pocketsphinx_decode(folder):
