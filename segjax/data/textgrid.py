@@ -1,44 +1,36 @@
-"""Praat TextGrids, through praatio."""
+"""Praat TextGrids.
+
+praatio writes them. Its reader fails on times such as 5e-05, and stops quietly where a file is cut.
+"""
 
 import math
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
+from typing import Any
 
 from praatio import textgrid
-from praatio.utilities import textgrid_io
-from praatio.utilities.errors import PraatioException
 
 from segjax.data.corpus import Span
 from segjax.data.text import read_lines
 from segjax.errors import InputError
 
 _ROUNDING = 1e-6  # seconds by which two copies of one boundary may differ
-_COUNT = re.compile(  # of tiers, or of a tier's entries: in the long format, then in the short
-    r"(?:^[ \t]*(?:intervals: *|points: *)?size *= *"
-    r'|<exists>\s+|^"(?:Interval|Text)Tier" *\n(?:.*\n){3})([0-9]{1,9}) *$',
+# Praat's formats are the same strings and numbers; all else, such as `xmin =` or `[1]`, is comment.
+_VALUE = re.compile(
+    r'"(?P<string>(?:[^"]|""|"(?![ \t]*$))*+)(?P<closed>")?'
+    r'|!.*|\[[^\]\n]{0,20}\]|(?<![\w.])(?P<number>[-+]?\.?\d[^\s"]*)',
     re.MULTILINE,
 )
 
 
 def read_textgrid(path: str | Path, encoding: str | None = None) -> dict[str, tuple[Span, ...]]:
     """The labelled intervals of each interval tier, from Praat's long or short text format."""
-    text = "\n".join(read_lines(path, encoding)).lstrip() + "\n"
-    if not text.startswith('File type = "ooTextFile'):
+    text = "\n".join(read_lines(path, encoding))
+    if not text.lstrip().startswith('File type = "ooTextFile'):
         raise InputError(f"{path}: is not a TextGrid in one of Praat's text formats")
-    try:
-        grid = textgrid_io.parseTextgridStr(text, includeEmptyIntervals=True)
-        found = [
-            (tier["name"], [Span(label, float(a), float(b)) for a, b, label in tier["entries"]])
-            for tier in grid["tiers"]
-            if tier["class"] == "IntervalTier"
-        ]
-    except (PraatioException, ValueError, IndexError) as error:
-        raise InputError(f"{path}: damaged TextGrid: {error}") from None
-    if not _is_whole(text, grid["tiers"]):
-        raise InputError(f"{path}: damaged TextGrid: it lacks tiers or intervals that it declares")
     tiers = {}
-    for name, spans in found:
+    for name, spans in _interval_tiers(text, path):
         if name in tiers:
             raise InputError(f"{path}: two tiers are named {name!r}")
         tiers[name] = tuple(span for span in spans if span.label)
@@ -60,10 +52,37 @@ def write_textgrid(path: str | Path, duration: float, tiers: Mapping[str, Sequen
     grid.save(str(path), format="long_textgrid", includeBlankSpaces=True)
 
 
-def _is_whole(text: str, tiers: list[dict]) -> bool:
-    """Whether the file's counts match what was read: praatio stops quietly where a file is cut."""
-    declared = [int(count) for count in _COUNT.findall(text)]
-    return declared == [len(tiers), *(len(tier["entries"]) for tier in tiers)]
+def _interval_tiers(text: str, path: str | Path) -> Iterator[tuple[str, list[Span]]]:
+    values = (match for match in _VALUE.finditer(text) if match.lastgroup)
+
+    def damaged(match: re.Match[str] | None, cause: str) -> InputError:
+        line = 1 + text.count("\n", 0, match.start() if match else None)
+        return InputError(f"{path}:{line}: damaged TextGrid: {cause}")
+
+    def string() -> str:
+        match = next(values, None)
+        if match is None or not match["closed"]:
+            raise damaged(match, "expected text in quotes")
+        return match["string"].replace('""', '"').strip()
+
+    def number(kind: Callable[[str], Any] = float) -> Any:
+        match = next(values, None)
+        try:
+            return kind((match and match["number"]) or "")
+        except ValueError:
+            raise damaged(match, "expected a number") from None
+
+    _file_type, _object_class, _start, _end = string(), string(), number(), number()
+    for _ in range(number(int)):
+        kind, name, _start, _end, size = string(), string(), number(), number(), number(int)
+        if kind == "IntervalTier":
+            rows = [(number(), number(), string()) for _ in range(size)]
+            yield name, [Span(label, start, end) for start, end, label in rows]
+        else:
+            for _ in range(size):
+                _time, _mark = number(), string()
+    if extra := next(values, None):
+        raise damaged(extra, "it holds more than it declares")
 
 
 def _check_order(spans: Sequence[Span], origin: str, duration: float = math.inf) -> None:
