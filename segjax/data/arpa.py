@@ -51,6 +51,23 @@ def read_arpa(path: str | Path, encoding: str | None = None) -> NGram:
     return ngram
 
 
+def write_arpa(path: Path, ngram: NGram) -> None:
+    """Its words must hold no white space."""
+
+    def log10(value: float) -> str:
+        return f"{max(value / math.log(10), _LOG10_ZERO):.8g}"
+
+    counts, sections = ["\\data\\"], []
+    for order in range(1, ngram.order + 1):
+        grams = sorted(gram for gram in ngram.log_probs if len(gram) == order)
+        counts.append(f"ngram {order}={len(grams)}")
+        sections += ["", f"\\{order}-grams:"]
+        for gram in grams:
+            backoff = [log10(ngram.backoffs[gram])] if gram in ngram.backoffs else []
+            sections.append("\t".join([log10(ngram.log_probs[gram]), " ".join(gram), *backoff]))
+    path.write_text("\n".join([*counts, *sections, "", "\\end\\", ""]), encoding="utf-8")
+
+
 def _sections(lines: Sequence[str], path: str | Path) -> Iterator[list[_Line]]:
     """The lines of \\data\\ and of each later section, title first, without blank ones."""
     # Prose may mention the marks, but not on a line of their own.

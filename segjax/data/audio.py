@@ -1,5 +1,6 @@
 """Reading audio. The format is told by content, and a damaged file is refused with its cause."""
 
+import logging
 import math
 import os
 import re
@@ -17,6 +18,8 @@ import soxr
 from segjax.data.corpus import Samples, Utterance
 from segjax.errors import InputError
 from segjax.frontend.settings import HIGHEST_RATE, LOWEST_RATE
+
+logger = logging.getLogger(__name__)
 
 LONGEST_SECONDS = 2 * 3600  # of an utterance; its file may be longer
 LARGEST_SAMPLE = 1e6  # full scale is 1; far above this, energies overflow float32
@@ -88,6 +91,15 @@ def render(source: Samples, utterance: Utterance, rate: int | None) -> Samples:
     return samples
 
 
+def mixed_down(channels: np.ndarray, name: str) -> np.ndarray:
+    """[samples] the mean of [samples, channels]."""
+    mono = channels.mean(axis=1)
+    # Unrelated channels keep 1 / channels of their energy.
+    if channels.shape[1] ** 2 * np.square(mono).sum() < 0.01 * np.square(channels).sum():
+        logger.warning("%s: its channels cancel when averaged; keep just one of them", name)
+    return mono
+
+
 def resample(samples: Samples, rate: int) -> Samples:
     if samples.rate == rate:
         return samples
@@ -153,7 +165,7 @@ def _read(sound: soundfile.SoundFile, name: str, start: float | None, end: float
     for position in range(first, stop, block_frames):
         wanted = min(block_frames, stop - position)
         block = _checked(sound.read(wanted, dtype="float32"), name)
-        blocks.append(block if block.ndim == 1 else block.mean(axis=1))
+        blocks.append(block if block.ndim == 1 else mixed_down(block, name))
         if len(block) < wanted:
             if sound.format == "MP3" and end is None:  # with no tag, its length is an estimate
                 break

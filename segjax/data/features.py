@@ -15,6 +15,7 @@ import numpy as np
 from segjax.data import audio
 from segjax.data.corpus import Samples, Utterance, checked_features, where
 from segjax.data.feature_store import Entry, FeatureStore, cache_path, read_entry, write_entry
+from segjax.data.htk_features import HtkFile
 from segjax.errors import InputError
 from segjax.frontend import normalise
 from segjax.frontend.pipeline import compute_features
@@ -118,6 +119,7 @@ def extract(
         digests.append(item.digest)
         rates.append(item.source_rate)
     _warn_of_narrow_band(utterances, rates, front_end)
+    _warn_of_another_hop(utterances, front_end)
     statics = None if front_end.sample_rate is None else front_end.cepstra
     transforms = {
         group: (0.0, 1.0)
@@ -134,6 +136,20 @@ def extract(
         _store=store,
         _shifts_and_scales=[transforms[group] for group in groups],
     )
+
+
+def _warn_of_another_hop(utterances: Sequence[Utterance], front_end: FrontEnd) -> None:
+    for utterance in utterances:
+        stated = utterance.features.hop_seconds if isinstance(utterance.features, HtkFile) else 0
+        if stated and abs(stated / front_end.hop_seconds - 1) > 0.001:
+            logger.warning(
+                "%s: has a frame every %g ms, but times will count %g ms for each; "
+                "give --hop_ms to train or import_htk",
+                where(utterance),
+                1000 * stated,
+                1000 * front_end.hop_seconds,
+            )
+            return
 
 
 def _normalisation_groups(utterances: Sequence[Utterance], front_end: FrontEnd) -> list[Hashable]:

@@ -50,6 +50,10 @@ class HtkFile:
         return read_htk_features(self.path)
 
     @property
+    def hop_seconds(self) -> float:
+        return _read_header(self.path).period / 1e7
+
+    @property
     def kind(self) -> str:
         """Such as MFCC_D_A_0, without the qualifiers that say only how it is stored."""
         code = _read_header(self.path).kind

@@ -1,5 +1,6 @@
 """HTK label files (.lab) and master label files (MLF)."""
 
+import logging
 import re
 from collections.abc import Iterable
 from pathlib import Path
@@ -10,7 +11,11 @@ from segjax.data.htk_strings import unescape
 from segjax.data.text import parse_number, read_lines
 from segjax.errors import InputError
 
+logger = logging.getLogger(__name__)
+
 _TICKS_PER_SECOND = 10_000_000
+_EARLIEST_END = 0.01  # seconds; labels that end sooner hold no frame
+_OR_TRANSCRIPT = "a transcript that starts with two numbers must be in a .txt file"
 _TIMED = re.compile(r"(-?\d\S*)\s+(-?\d\S*)\s+(\"[^\"]*\"(?!\S)|\S+)(?:\s.*)?")
 _ESCAPE_OR_LETTER = re.compile(r"""(\\(?:[0-3][0-7]{2}|['"\\]))|['"\\]""")
 
@@ -42,6 +47,8 @@ def read_mlf(path: str | Path, encoding: str | None = None) -> dict[str, Labels]
         if not re.fullmatch(r'"[^"]+"', pattern):
             raise InputError(f'{origin}: expected a name such as "*/a.lab", alone on its line')
         name = re.sub(r"^\*/|\.\w+$", "", htk_string(pattern).replace("\\", "/"))
+        if "*" in name or "?" in name:
+            logger.warning("%s: %s is taken as it is spelled, with no wildcards", origin, name)
         if name in entries:
             raise InputError(f"{origin}: {name} has a second entry")
         body = []
@@ -84,8 +91,11 @@ def _parse(numbered: Iterable[tuple[int, str]], path: str | Path, origin: str) -
         if spans and span.start < spans[-1].end:
             raise InputError(f"{path}:{number}: starts before the previous label ends")
         spans.append(span)
-    if spans[-1].end < 0.001:
-        raise InputError(f"{origin}: times must be in HTK's units of 100 ns, not in seconds")
+    if spans[-1].end < _EARLIEST_END:
+        raise InputError(
+            f"{origin}: times must be in HTK's units of 100 ns, not in seconds or samples; "
+            + _OR_TRANSCRIPT
+        )
     # HTK writes a skipped short pause as a label of no length.
     lasting = tuple(span for span in spans if span.end > span.start)
     return Labels(tuple(span.label for span in spans), lasting, origin)
@@ -103,5 +113,5 @@ def _span(line: str, origin: str) -> Span:
         raise InputError(f"{origin}: expected `start end label`")
     start, end = (parse_number(match[i], "a time", origin) / _TICKS_PER_SECOND for i in (1, 2))
     if not 0 <= start <= end:
-        raise InputError(f"{origin}: times must satisfy 0 <= start <= end")
+        raise InputError(f"{origin}: times must satisfy 0 <= start <= end; {_OR_TRANSCRIPT}")
     return Span(htk_string(match[3]), start, end)

@@ -10,10 +10,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from segjax.data.arpa import read_arpa
+from segjax.data.audio import mixed_down
 from segjax.data.corpus import Corpus, Lexicon, Samples, Utterance, checked_features
 from segjax.data.layouts import folders, fsdd, kaldi, manifest, sphinx, timit
 from segjax.data.layouts.reading import Reading
-from segjax.data.lexicon import read_lexicon
+from segjax.data.lexicon import read_lexicon, respaced
 from segjax.errors import InputError, abridged
 from segjax.options import refuse_unknown, select
 
@@ -37,6 +38,9 @@ def load_corpus(path: str | Path, split: str | None = None, **options: Any) -> C
     corpus = replace(corpus, utterances=utterances)
     if reading.lexicon:
         corpus = replace(corpus, lexicon=read_lexicon(reading.lexicon, reading.encoding))
+    if lexicon := corpus.lexicon:
+        spaced = (replace(u, words=u.words and respaced(u.words, lexicon)) for u in utterances)
+        corpus = replace(corpus, utterances=tuple(spaced))
     if reading.ngram:
         corpus = replace(corpus, ngram=read_arpa(reading.ngram, reading.encoding))
     _report_vocabulary_gaps(corpus, reading.ngram or path)
@@ -175,4 +179,4 @@ def _mono(values: np.ndarray, origin: str) -> np.ndarray:
         if values.dtype.itemsize > 4:
             raise InputError(f"{origin}: {values.dtype} has no full scale; use int16 or floats")
         values = values / 2.0 ** (8 * values.dtype.itemsize - 1) - (values.dtype.kind == "u")
-    return checked_features(values.reshape(len(values), -1), origin).mean(axis=1)
+    return mixed_down(checked_features(values.reshape(len(values), -1), origin), origin)

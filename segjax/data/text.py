@@ -2,6 +2,7 @@
 
 import codecs
 import gzip
+import logging
 import math
 import re
 import zlib
@@ -9,8 +10,11 @@ from pathlib import Path
 
 from segjax.errors import InputError
 
+logger = logging.getLogger(__name__)
+
 LARGEST_TEXT = 512 * 2**20  # bytes, after decompression
 
+_SURE_OF_UTF8 = 8  # continuation bytes; a word or two in a code page can be valid UTF-8 by chance
 _LINE_END = re.compile(r"\r*\n|\r")
 _BYTE_ORDER_MARKS = (  # UTF-32 first: its little-endian mark starts like that of UTF-16
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -25,11 +29,10 @@ def read_lines(path: str | Path, encoding: str | None = None) -> list[str]:
     """The lines of a plain or gzipped file, without their ends; index + 1 is the line number.
 
     UTF-8 and UTF-16 are recognised. Legacy code pages cannot be told apart, so they need
-    `encoding`. A byte-order mark overrides it.
+    `encoding`, which applies only to files that are not plainly Unicode.
     """
     content = _read_bytes(Path(path))
-    marked = next((name for mark, name in _BYTE_ORDER_MARKS if content.startswith(mark)), None)
-    text = _decode(content, marked or encoding or _unmarked_encoding(content), path)
+    text = _decode(content, _encoding_of(content, encoding, path), path)
     if "\0" in text:
         raise InputError(f"{path}: is not a text file (it holds zero bytes)")
     # Files joined with `cat` have byte-order marks in the middle too.
@@ -65,6 +68,30 @@ def _read_bytes(path: Path) -> bytes:
     except OSError as error:
         raise InputError(f"{path}: cannot be read: {error.strerror}") from None
     return bytes(content)
+
+
+def _encoding_of(content: bytes, named: str | None, path: str | Path) -> str:
+    for mark, name in _BYTE_ORDER_MARKS:
+        if content.startswith(mark):
+            return name
+    if named and named.lower().startswith("utf"):
+        return named
+    unmarked = _unmarked_encoding(content)
+    if not named or unmarked != "utf-8":
+        return unmarked
+    try:
+        continuations = len(content) - len(content.decode("utf-8"))
+    except UnicodeDecodeError:
+        return named
+    if continuations >= _SURE_OF_UTF8:
+        return "utf-8"
+    if continuations:
+        logger.warning(
+            "%s: is read as %s, but may be UTF-8; if so, save it with a byte-order mark",
+            path,
+            named,
+        )
+    return named
 
 
 def _unmarked_encoding(content: bytes) -> str:

@@ -13,6 +13,7 @@ import numpy as np
 from jax import Array
 
 from segjax.data.corpus import Corpus, where
+from segjax.data.lexicon import respaced
 from segjax.errors import InputError
 from segjax.graphs.builder import Network
 from segjax.graphs.inventory import SILENCE
@@ -76,15 +77,14 @@ def align_speech(model: Model, speech: Speech, components: bool = False) -> dict
 
     trials = []
     for index, utterance in enumerate(speech.utterances):
-        fault = transcript_fault(utterance, inventory.lexicon)
-        if not fault and not utterance.words and SILENCE not in inventory.units:
+        words = utterance.words and respaced(utterance.words, inventory.lexicon)
+        fault = transcript_fault(dataclasses.replace(utterance, words=words), inventory.lexicon)
+        if not fault and not words and SILENCE not in inventory.units:
             fault = "its transcript is empty, and there is no silence model"
         if fault:
             logger.warning("%s: not aligned: %s", where(utterance), fault)
         else:
-            trials.append(
-                Trial(index, 0, int(speech.features.lengths[index]), network(utterance.words))
-            )
+            trials.append(Trial(index, 0, int(speech.features.lengths[index]), network(words)))
 
     def read(trial: Trial, found: Found) -> Aligned:
         duration = float(speech.features.durations[trial.utterance])

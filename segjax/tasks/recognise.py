@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from segjax.data.corpus import Corpus, where
-from segjax.data.lattice import Lattice
+from segjax.data.lattice import NON_WORDS, Lattice
 from segjax.errors import InputError, abridged
 from segjax.graphs import networks
 from segjax.graphs.inventory import SILENCE
@@ -153,6 +153,8 @@ def _grammar(language: Language, kind: str, decoding: Decoding) -> Grammar:
 
 def _search_loop(model: Model, speech: Speech, grammar: Grammar, decoding: Decoding) -> list[Any]:
     wants_lattice = decoding.lattices or decoding.nbest > 1
+    if wants_lattice and (reserved := NON_WORDS.intersection(grammar.words)):
+        logger.warning("the word %s means silence in a lattice, and is lost there", min(reserved))
 
     def read(trial: Trial, found: Found) -> Hypothesis:
         words = tuple(span.label for span in word_spans(trial, found.path))

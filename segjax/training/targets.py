@@ -12,7 +12,7 @@ import numpy as np
 
 from segjax.data.corpus import Corpus, Span, Utterance, where
 from segjax.data.features import resolve_rate
-from segjax.errors import InputError
+from segjax.errors import InputError, abridged
 from segjax.frontend.settings import FrontEnd
 from segjax.graphs.builder import Network
 from segjax.graphs.inventory import SILENCE, Inventory, make_inventory
@@ -28,6 +28,7 @@ logger = logging.getLogger(__name__)
 
 PHONE_STATES, WORD_STATES = 3, 12
 _HIGHEST_FREQUENCY = 7000.0
+_LEAST_MARKED = 0.02  # of an utterance; samples read as HTK's times cover under half of a percent
 
 
 @dataclass(frozen=True, eq=False)
@@ -211,11 +212,14 @@ def _marked_trials(
         word = np.full_like(built.roles.word, -1 if phones else inventory.word_ids.get(label, -1))
         return dataclasses.replace(built, roles=built.roles._replace(word=word))
 
+    cut_short = []
     for index, utterance in enumerate(speech.utterances):
         frames, reached = int(speech.features.lengths[index]), 0
         marks = utterance.phone_marks if phones else utterance.word_marks
         if marks[-1].start > speech.features.durations[index]:
             raise InputError(f"{where(utterance)}: {marks[-1].label} is marked after its end")
+        if marks[-1].end < _LEAST_MARKED * speech.features.durations[index]:
+            cut_short.append(where(utterance))
         spans = [(*frames_of(mark, frames, front_end), mark.label) for mark in marks]
         for first, stop, label in [*spans, (frames, frames, SILENCE)]:
             if SILENCE in inventory.units and first - reached >= network(SILENCE).shortest:
@@ -223,6 +227,12 @@ def _marked_trials(
             if stop > first:
                 yield Trial(index, first, stop, network(label), network(label).shortest)
             reached = max(reached, stop)
+    if cut_short:
+        logger.warning(
+            "%s: the marks end almost at once, and the rest is trained as silence; are the times "
+            "in samples?",
+            abridged(cut_short, 3),
+        )
 
 
 def fingerprint(corpus: Corpus, speech: Speech) -> str:

@@ -5,7 +5,7 @@ import random
 import numpy as np
 import pytest
 
-from segjax.data.arpa import read_arpa
+from segjax.data.arpa import read_arpa, write_arpa
 from segjax.errors import InputError
 from tests.lattices import random_ngram
 from tests.mutation import survivors
@@ -48,9 +48,10 @@ def test_random_gzipped_models_round_trip(tmp_path, order):
             backoff = ngram.backoffs.get(gram, 0) / LN10 or ""
             lines.append(f"{ngram.log_probs[gram] / LN10}\t{' '.join(gram)}\t{backoff}")
     (tmp_path / "lm").write_bytes(gzip.compress("\r\n".join([*lines, "\\end\\"]).encode()))
-    again = read_arpa(tmp_path / "lm")
-    assert again.log_probs == pytest.approx(ngram.log_probs)
-    assert again.backoffs == pytest.approx(ngram.backoffs)
+    write_arpa(tmp_path / "ours", ngram)
+    for again in (read_arpa(tmp_path / "lm"), read_arpa(tmp_path / "ours")):
+        assert again.log_probs == pytest.approx(ngram.log_probs)
+        assert again.backoffs == pytest.approx(ngram.backoffs)
 
 
 @pytest.mark.parametrize(

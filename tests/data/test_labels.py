@@ -27,7 +27,7 @@ def test_adjacent_labels_round_trip_with_no_gap_or_overlap(tmp_path, seed):
 
 @pytest.mark.parametrize(
     ("text", "names"),
-    [("1 2 3", ("1", "2", "3")), ("caf\\303\\251\n", ("café",)), ('0 90000 "a b"', ("a b",))],
+    [("1 2 3", ("1", "2", "3")), ("caf\\303\\251\n", ("café",)), ('0 900000 "a b"', ("a b",))],
 )
 def test_label_spellings(tmp_path, text, names):
     (tmp_path / "a.lab").write_text(text)
@@ -40,6 +40,9 @@ def test_label_spellings(tmp_path, text, names):
         (read_lab, "0 200000 a\n100000 300000 b", "a:2: starts before"),
         (read_lab, "0 200000 a\nb", "a:2: expected"),
         (read_lab, "0.0 0.25 a", "not in seconds"),
+        (read_lab, "0 16000 a", "or samples"),
+        (read_lab, "10001 90210 60601", r"in a \.txt file"),
+        (read_lab, "3 1.5 litres", r"in a \.txt file"),
         (read_mlf, '#!MLF!#\n"a.lab"\nx\n"b.lab"\ny\n.', "a:2: .*full stop"),
         (read_mlf, '#!MLF!#\n"*" -> "labels"', "a:2: expected a name"),
         (read_textgrid, "ooBinaryFile", "not a TextGrid"),
@@ -54,7 +57,18 @@ def test_bad_labels_are_named(tmp_path, read, text, cause):
 @pytest.mark.parametrize("seed", range(5))
 def test_any_text_survives_a_textgrid(tmp_path, seed):
     rng = random.Random(seed)
-    labels = ['"', 'say "hi"', "zoom in", "نعم", "007", "a\\b", "xmin = 3"]
+    labels = [
+        '"',
+        'say "hi"',
+        "zoom in",
+        "نعم",
+        "007",
+        "a\\b",
+        "xmin = 3",
+        "item [1]",
+        'a"\n"b',
+        "!",
+    ]
     tiers = {"words": random_spans(rng, labels)[::2], 'p"': random_spans(rng, labels), "none": ()}
     write_textgrid(tmp_path / "a", 3.0, tiers)
     assert read_textgrid(tmp_path / "a") == tiers
@@ -73,6 +87,33 @@ def test_a_truncated_textgrid_is_refused(tmp_path, form):
         path.write_text("".join(lines[:kept]))
         with pytest.raises(InputError):
             read_textgrid(path)
+
+
+def test_times_with_an_exponent_or_before_zero_are_read(tmp_path):
+    (tmp_path / "a").write_text(
+        'File type = "ooTextFile"\nObject class = "TextGrid"\n-1 2 <exists> 1 ! 1 tier\n'
+        '"IntervalTier"\n"w"\n-1 2 2\n-1 6.25e-05 ""\n6.25e-05 2 "a"\n'
+    )
+    assert read_textgrid(tmp_path / "a") == {"w": (Span("a", 6.25e-05, 2),)}
+
+
+def test_a_wildcard_in_an_mlf_is_reported(tmp_path, caplog):
+    (tmp_path / "a").write_text('#!MLF!#\n"*/b.lab"\nx\n.\n"*/a*.lab"\nx\n.\n')
+    read_mlf(tmp_path / "a")
+    assert [message.split("/")[-1][:7] for message in caplog.messages] == ["a:5: a*"]
+
+
+def test_textgrids_read_as_praatio_reads_them(real_data):
+    from praatio import textgrid
+
+    paths = list((real_data / "formats/textgrid").glob("*.TextGrid"))
+    assert paths
+    for path in paths:
+        assert read_textgrid(path) == {
+            tier.name: tuple(Span(label, start, end) for start, end, label in tier.entries)
+            for tier in textgrid.openTextgrid(str(path), False).tiers
+            if tier.tierType == "IntervalTier"
+        }
 
 
 def test_files_of_other_tools(real_data):

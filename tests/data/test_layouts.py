@@ -178,3 +178,26 @@ def test_integer_arrays_are_scaled_to_full_scale():
 def test_bad_arrays_are_named(arrays, options, cause):
     with pytest.raises(InputError, match=cause):
         corpus_from_arrays(arrays, **options)
+
+
+@pytest.mark.parametrize(
+    "labels", [{"1_ann_3.lab": "yes"}, {"all.mlf": '#!MLF!#\n"*/1_ann_3.lab"\nyes\n.\n'}]
+)
+def test_labels_win_over_names_that_look_like_fsdds(tmp_path, labels):
+    make(tmp_path, "1_ann_3.wav", **labels)
+    assert summary(load_corpus(tmp_path)) == [("1_ann_3", ("yes",), None, None)]
+
+
+def test_a_word_that_is_taken_for_silence_is_reported(tmp_path, caplog):
+    make(tmp_path, "a.wav", **{"a.lab": "sil near Pau"})
+    assert load_corpus(tmp_path).utterances[0].words == ("near",)
+    assert "Pau is read as silence" in caplog.text
+
+
+def test_channels_that_cancel_are_reported(caplog):
+    one, other = np.random.default_rng(0).normal(size=(2, 800))
+    for channels in ([one, other], [one, 0 * one], [0 * one, 0 * one]):
+        corpus_from_arrays([np.transpose(channels)], sample_rate=8000)
+    assert not caplog.text
+    corpus_from_arrays([np.transpose([one, -one])], sample_rate=8000)
+    assert "arrays[0]: its channels cancel" in caplog.text

@@ -2,7 +2,8 @@ import random
 
 import pytest
 
-from segjax.data.lexicon import read_lexicon
+from segjax.data.labels import htk_string
+from segjax.data.lexicon import read_lexicon, respaced, write_lexicon
 from segjax.errors import InputError
 
 EXPECTED = {"'EM": (("AH", "M"),), "READ": (("R", "IY", "D"), ("R", "EH", "D"))}
@@ -12,6 +13,9 @@ STYLES = {
     "windows": "\ufeff'EM\tAH M \r\n#a comment\r\nREAD\tR IY D\r\nREAD\tR EH D\r\n",
     "lexiconp": "'EM 1 AH M\nREAD 1.0 R IY D\nREAD 5e-2 R EH D\n",
     "silprob": "'EM\t1\t0.2\t1.0\t1.1\tAH M\nREAD\t1.0\t.1\t1.0\t1.0\tR IY D\nREAD 0.4 R EH D\n",
+    "semicolons": "'EM;1;AH M\n;;\nREAD;0,6;R;IY;D\nREAD(2);0,4; R EH D\n",
+    "commas": '\'EM,AH M,\n,,\n"READ",R IY D,\nREAD,"R EH D",\n',
+    "decimal commas": "'EM 1,0 AH M\nREAD 0,6 R IY D\nREAD 0,4 R EH D\n",
     "htk": '\\\'EM [] AH M sp\nREAD [read] 0.6 R IY D sp\n"READ" [read] R EH D\n',
 }
 
@@ -51,3 +55,32 @@ def test_random_lexicons_round_trip(tmp_path, seed):
         for index, phones in enumerate(pronunciations)
     ]
     assert parse(tmp_path, "\n".join(lines)) == lexicon
+
+
+def test_quotes_keep_a_word_whole(tmp_path):
+    lexicon = parse(tmp_path, '"zoom in" z u m\n"#1" w n\n1,000 t\n')
+    assert list(lexicon) == ["zoom in", "#1", "1,000"]
+
+
+@pytest.mark.parametrize("seed", range(30))
+def test_any_names_survive_writing(tmp_path, seed):
+    rng = random.Random(seed)
+    scraps = ["#", ";", ",", "//", "(2)", "[a]", "1", "0.5", "sp", '"', "'", "\\", " ", "a", "ن"]
+
+    def name():
+        return "".join(rng.choices(scraps, k=rng.randint(1, 3)))
+
+    lexicon = {name(): ((name(), name()), (name(),)) for _ in range(rng.randint(1, 8))}
+    write_lexicon(tmp_path / "dict", lexicon)
+    assert {
+        word: tuple(tuple(map(htk_string, way)) for way in ways)
+        for word, ways in read_lexicon(tmp_path / "dict").items()
+    } == lexicon
+
+
+def test_words_are_joined_or_split_to_fit_the_lexicon():
+    lexicon = dict.fromkeys(["a", "b", "a b", "b c"], (("x",),))
+    assert respaced(("a", "b"), lexicon) == ("a", "b")
+    assert respaced(("a", "b", "c"), lexicon) == respaced(("a b c",), lexicon) == ("a", "b c")
+    assert respaced(("b a",), lexicon) == ("b", "a")
+    assert respaced(("b c", "d"), lexicon) == ("b c", "d")

@@ -110,3 +110,17 @@ def test_npy_features(tmp_path):
     for utterance in bad:
         with pytest.raises(InputError, match=f"{utterance.id}.npy"):
             utterance.features()
+
+
+def test_text_that_spills_into_an_unnamed_column_is_reported(tmp_path, caplog):
+    load(tmp_path, ",audio,text,\n0,a.wav,hello,\n")
+    assert not caplog.text
+    load(tmp_path, "audio,text,\na.wav,hello, world\n")
+    assert "manifest.csv:2: cells after the last named column are ignored" in caplog.text
+
+
+def test_a_phrase_of_the_lexicon_is_one_word(tmp_path):
+    (tmp_path / "dict").write_text("zoom in\tz u m i n\nnow\tn a u\n")
+    content = "audio,text\na.wav,zoom in now\nb.wav,zoom out\n"
+    rows = load(tmp_path, content, lexicon=str(tmp_path / "dict"))
+    assert [u.words for u in rows] == [("zoom in", "now"), ("zoom", "out")]

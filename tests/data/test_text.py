@@ -44,3 +44,13 @@ def test_unusable_files_are_refused(tmp_path, monkeypatch, content, cause):
     (tmp_path / "a").write_bytes(content)
     with pytest.raises(InputError, match=cause):
         read_lines(tmp_path / "a")
+
+
+def test_a_code_page_does_not_garble_the_unicode_files_beside_it(tmp_path, caplog):
+    for encoding in ("utf-8", "utf-16-le"):
+        (tmp_path / "a").write_bytes("zéro un\n".encode(encoding) * 8)
+        assert read_lines(tmp_path / "a", "cp1252") == ["zéro un"] * 8
+    assert not caplog.text
+    (tmp_path / "a").write_bytes("一".encode("gbk"))  # also valid UTF-8
+    assert read_lines(tmp_path / "a", "gbk") == ["一"]
+    assert "may be UTF-8" in caplog.text

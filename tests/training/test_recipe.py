@@ -10,8 +10,9 @@ from segjax.frontend.pipeline import block_features
 from segjax.frontend.settings import FrontEnd
 from segjax.training import batches, em
 from segjax.training.partition import _recut
+from segjax.training.settings import read_settings
 from segjax.training.store import arrays_of
-from segjax.training.targets import frames_of, transcript_fault
+from segjax.training.targets import frames_of, prepare, transcript_fault
 from segjax.trellis import Path
 from tests import toy
 
@@ -102,6 +103,15 @@ def test_fifty_lengths_compile_no_more_than_their_buckets():
     jax.monitoring.unregister_event_duration_listener(count)
     assert [step._cache_size() - n for step, n in zip(steps, before, strict=True)] == [1, 1, 1]
     assert 3 <= sum(compiled) <= 8
+
+
+def test_marks_that_cover_almost_nothing_get_a_warning(caplog):
+    marked = [
+        dataclasses.replace(u, word_marks=(Span("ab", 0, end),))
+        for u, end in zip(toy.corpus().utterances, (0.1, 0.001), strict=False)
+    ]
+    prepare(segjax.Corpus(tuple(marked)), read_settings({}))
+    assert caplog.messages[-1].startswith("arrays[1]: utterance 000001: the marks end almost")
 
 
 def test_training_follows_time_marks():

@@ -16,6 +16,7 @@ from segjax.data.layouts.reading import Reading
 from segjax.data.layouts.recordings import (
     AUDIO_SUFFIXES,
     FEATURE_SUFFIXES,
+    TRANSCRIPT_SUFFIXES,
     made_unique,
     utterance_from_file,
 )
@@ -24,7 +25,6 @@ from segjax.errors import InputError
 
 logger = logging.getLogger(__name__)
 _SPLITS = {"train", "dev", "val", "valid", "validation", "eval", "test"}
-_TRANSCRIPT_SUFFIXES = (".txt", ".lab", ".textgrid")
 
 
 def read(path: Path, reading: Reading) -> Corpus | None:
@@ -37,7 +37,7 @@ def read(path: Path, reading: Reading) -> Corpus | None:
     if not recordings:
         return None
     beside = defaultdict(list)
-    for suffix in _TRANSCRIPT_SUFFIXES:
+    for suffix in TRANSCRIPT_SUFFIXES:
         for file in _with_suffix(files, (suffix,)):
             beside[file.with_suffix("")].append(file)
     masters = [read_mlf(file, reading.encoding) for file in _with_suffix(files, (".mlf",))]

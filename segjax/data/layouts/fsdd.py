@@ -5,7 +5,7 @@ from pathlib import Path
 
 from segjax.data.corpus import Corpus, Utterance
 from segjax.data.layouts.reading import Reading
-from segjax.data.layouts.recordings import children
+from segjax.data.layouts.recordings import TRANSCRIPT_SUFFIXES, children
 
 _NAME = re.compile(r"([0-9])_([^_]+)_([0-9]+)")
 _TEST_TAKES = range(5)
@@ -13,12 +13,15 @@ _TEST_TAKES = range(5)
 
 def read(path: Path, reading: Reading) -> Corpus | None:
     entries = children(children(path).get("recordings", path))
+    if any(name.endswith(".mlf") for name in (*children(path), *entries)):
+        return None
     utterances = []
     for name, file in entries.items():
         if not name.endswith(".wav"):
             continue
         match = _NAME.fullmatch(file.stem)
-        if match is None or f"{file.stem.lower()}.txt" in entries:  # someone else's recordings
+        labelled = any(file.stem.lower() + suffix in entries for suffix in TRANSCRIPT_SUFFIXES)
+        if match is None or labelled:  # someone else's recordings
             return None
         digit, speaker, take = match.groups()
         split = "test" if int(take) in _TEST_TAKES else "train"

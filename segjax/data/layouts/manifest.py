@@ -73,7 +73,8 @@ def _conditions(table: Table, manifest: Path) -> list[tuple[str, dict[str, float
             except InputError as error:
                 if name == "snr":
                     raise
-                logger.warning("%s: column %r is ignored (%s)", manifest.name, name, error)
+                hint = "" if "text" in table.columns else "; transcripts need a column named `text`"
+                logger.warning("%s: column %r is ignored (%s)%s", manifest.name, name, error, hint)
     return conditions
 
 

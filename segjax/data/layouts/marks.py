@@ -1,5 +1,6 @@
 """Giving an utterance the words and time marks of a label file."""
 
+import logging
 import math
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
@@ -10,6 +11,8 @@ from segjax.data.labels import Labels, read_lab
 from segjax.data.layouts.reading import Reading
 from segjax.data.textgrid import read_textgrid
 from segjax.errors import InputError
+
+logger = logging.getLogger(__name__)
 
 _SILENCE = frozenset({"sil", "sp", "pau", "h#", "<sil>", "!sil", "<s>", "</s>"})
 
@@ -43,6 +46,12 @@ def with_labels(utterance: Utterance, levels: Mapping[str, Labels]) -> Utterance
         spans = _within(labels.spans, utterance.start or 0.0, utterance.end or math.inf)
         names = [span.label for span in spans] if labels.spans else labels.names
         spoken = tuple(name for name in names if name.lower() not in _SILENCE)
+        if not labels.spans and (doubtful := {"Pau", "PAU", "Sp", "SP"}.intersection(names)):
+            logger.warning(
+                "%s: %s is read as silence; in a .txt file it is a word",
+                labels.origin,
+                min(doubtful),
+            )
         disagrees = utterance.words is not None and not set(spoken) <= set(utterance.words)
         if level == "phones" or (level == "auto" and disagrees):
             if names and not spans:

@@ -18,6 +18,7 @@ AUDIO_SUFFIXES = (
     *(".aif", ".aiff", ".aifc", ".au", ".caf", ".w64", ".rf64"),
 )
 FEATURE_SUFFIXES = (".npy", ".htk", ".mfc", ".mfcc", ".plp", ".fbk", ".fea")
+TRANSCRIPT_SUFFIXES = (".txt", ".lab", ".textgrid")
 _SEXES = {"f": "f", "female": "f", "m": "m", "male": "m"}
 
 

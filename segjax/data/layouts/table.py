@@ -1,12 +1,15 @@
 """CSV and TSV tables as spreadsheets save them."""
 
 import csv
+import logging
 import re
 from pathlib import Path
 from typing import NamedTuple
 
 from segjax.data.text import parse_number, read_lines
-from segjax.errors import InputError
+from segjax.errors import InputError, abridged
+
+logger = logging.getLogger(__name__)
 
 _DELIMITERS = ",\t;|"
 _HEADER_WITHIN = 50  # lines; a title may come first
@@ -31,7 +34,7 @@ def read_table(path: Path, required: str, encoding: str | None) -> Table:
     for name in columns:
         if columns.count(name) > 1:
             raise InputError(f"{origin}: two columns are named {name}")
-    rows = {}
+    rows, overflowing = {}, []
     for origin, cells in body:
         is_comment = len(cells) == 1 < len(columns) and cells[0].startswith("#")
         if not any(cells) or is_comment or [cell.lower() for cell in cells] == header:
@@ -43,8 +46,16 @@ def read_table(path: Path, required: str, encoding: str | None) -> Table:
             )
         if any("\n" in cell and cell.count(delimiter) >= len(header) - 1 for cell in cells):
             raise InputError(f"{origin}: a quote opens here and swallows the next row")
+        if any(cells[header.index(columns[-1]) + 1 :]):
+            overflowing.append(origin)
         row = dict(zip(header, cells, strict=False))
         rows[origin] = {name: row.get(name, "") for name in columns}
+    if overflowing:
+        logger.warning(
+            "%s: cells after the last named column are ignored; put quotes around a cell with %r",
+            abridged(overflowing, 3),
+            delimiter,
+        )
     return Table(columns, rows, delimiter)
 
 
