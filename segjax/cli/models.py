@@ -1,5 +1,7 @@
 """The commands that make or convert a model: train, import_htk and export_htk."""
 
+import logging
+import shlex
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -10,22 +12,25 @@ import jax
 from segjax.cli.common import Cluster, Input, Output, Process, family_fields, read_corpus, set_up
 from segjax.cli.flags import only, parse
 from segjax.cli.tasks import Trained
+from segjax.data.arpa import write_arpa
 from segjax.data.corpus import Corpus
 from segjax.data.effects import Degrading
 from segjax.data.hmmdefs import read_hmmdefs, write_hmmdefs
 from segjax.data.htk_strings import escape
-from segjax.data.lexicon import read_lexicon
+from segjax.data.lexicon import read_lexicon, write_lexicon
 from segjax.data.load import Reading
 from segjax.errors import InputError
 from segjax.files import new_folder, refuse_occupied
 from segjax.frontend.settings import FrontEnd
-from segjax.graphs.inventory import SILENCE
 from segjax.options import option, same_as, select
 from segjax.tasks import htk, outputs
 from segjax.tasks import train as training
 from segjax.tasks.listening import Listening, listen
 from segjax.training import checkpoints, devices, recipe, store
+from segjax.training.model import Model
 from segjax.training.settings import Training, read_settings
+
+logger = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
@@ -130,18 +135,30 @@ def export_htk(arguments: Sequence[str]) -> None:
     set_up(given)
     model, silence = store.load_model(given["model_dir"]), select(Htk, given).silence
     definitions, output = htk.to_htk(model, silence), select(Output, given)
-    entries = [
-        [word, *(silence if unit == SILENCE else unit for unit in way)]
-        for word, ways in model.inventory.lexicon.items()
-        for way in ways
-    ]
-    with new_folder(Path(output.out), output.overwrite) as folder:
+    out = Path(output.out)
+    with new_folder(out, output.overwrite) as folder:
         write_hmmdefs(folder / "hmmdefs", definitions)
-        for name, rows in (("hmmlist", [[unit] for unit in definitions.models]), ("dict", entries)):
-            text = "".join(" ".join(map(escape, row)) + "\n" for row in rows)
-            (folder / name).write_text(text, encoding="utf-8")
+        names = "".join(escape(name) + "\n" for name in definitions.models)
+        (folder / "hmmlist").write_text(names, encoding="utf-8")
+        write_lexicon(folder / "dict", htk.lexicon_for_htk(model, silence))
+        if ngram := htk.ngram_for_htk(model):
+            write_arpa(folder / "ngram.arpa", ngram)
         if given.get("corpus"):
-            corpus = read_corpus(given, "test")
-            speech = listen(model, corpus.utterances, Listening())
+            speech = listen(model, read_corpus(given, "test").utterances, Listening())
             outputs.write_features(folder, speech, model.front_end.hop_seconds)
-    print(f"{output.out}: hmmdefs, hmmlist and dict, with {len(definitions.models)} models")
+        written = sorted(path.name for path in folder.iterdir())
+    for name in ("ngram.arpa", "features"):
+        if name not in written and (out / name).exists():
+            logger.warning("%s: is left as it was, and may not fit this model", out / name)
+    print(f"{out}: {', '.join(written)}, with {len(definitions.models)} models")
+    print("To decode alike:", _flags_left_behind(model, out / "ngram.arpa" if ngram else None))
+
+
+def _flags_left_behind(model: Model, ngram: Path | None) -> str:
+    """What hmmdefs cannot hold."""
+    language = model.language
+    decoding = [f"--grammar={language.grammar}", *([f"--ngram={ngram}"] if ngram else [])]
+    if language.grammar != "word":
+        decoding += [f"--lm_weight={language.lm_weight}", f"--word_penalty={language.word_penalty}"]
+    hop_ms = 1000 * model.front_end.hop_seconds
+    return f"import_htk --hop_ms={hop_ms:g}, then decode {shlex.join(decoding)}"

@@ -8,7 +8,7 @@ import numpy as np
 from segjax.data.corpus import Lexicon
 from segjax.data.hmmdefs import HtkModel, HtkModels, HtkState
 from segjax.data.labels import htk_string
-from segjax.data.ngram import estimate_bigram
+from segjax.data.ngram import NGram, Words, estimate_bigram
 from segjax.errors import InputError
 from segjax.frontend.settings import FrontEnd
 from segjax.graphs.inventory import OUTSIDE, SILENCE, Inventory, Unit, fewest_frames
@@ -33,7 +33,7 @@ def to_htk(model: Model, silence: str) -> HtkModels:
         f"durations={options.durations}": options.durations != "geometric",
         f"scoring={options.scoring}": options.scoring != "mix",
         "segment scores": parameters.boundaries is not None,
-        f"a unit named {silence} besides silence": silence in model.inventory.units,
+        f"a second unit named {silence} (see --silence)": silence in model.inventory.units,
     }
     if causes := [name for name, present in refused.items() if present]:
         raise InputError(f"hmmdefs cannot hold {' or '.join(causes)}")
@@ -57,6 +57,25 @@ def to_htk(model: Model, silence: str) -> HtkModels:
     units = model.inventory.units.items()
     models = {silence if n == SILENCE else n: HtkModel(u.states, transitions(u)) for n, u in units}
     return HtkModels("USER", len(parameters.scale), states, models)
+
+
+def lexicon_for_htk(model: Model, silence: str) -> Lexicon:
+    return {
+        word: tuple(tuple(silence if unit == SILENCE else unit for unit in way) for way in ways)
+        for word, ways in model.inventory.lexicon.items()
+    }
+
+
+def ngram_for_htk(model: Model) -> NGram | None:
+    """The n-gram of a word loop, listing all of the model's vocabulary."""
+    ngram, words = model.language.ngram, model.language.vocabulary
+    if ngram is None or model.language.grammar != "loop":
+        return None
+    if spaced := [word for word in words if " " in word or "\t" in word]:
+        logger.warning("the n-gram is not written: ARPA cannot hold the word %r", spaced[0])
+        return None
+    unlisted: dict[Words, float] = {(word,): ngram.log_prob(word) for word in ngram.lacking(words)}
+    return NGram({**unlisted, **ngram.log_probs}, ngram.backoffs)
 
 
 def from_htk(htk: HtkModels, silence: str, lexicon: Lexicon | None, hop_ms: float) -> Model:

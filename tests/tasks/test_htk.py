@@ -1,3 +1,5 @@
+import re
+
 import numpy as np
 import pytest
 from scipy.special import logsumexp
@@ -6,29 +8,31 @@ from scipy.stats import norm
 import segjax
 from segjax.cli.main import main
 from segjax.data.hmmdefs import read_hmmdefs
+from segjax.data.htk_features import write_htk_features
 from segjax.graphs.networks import transcript_network
 from segjax.tasks import htk
 from segjax.tasks.listening import Listening, listen, path_scores, whole_utterances
 from tests import toy
 
 
-def test_a_model_survives_export_and_import(tmp_path):
+def test_a_model_survives_export_and_import(tmp_path, capsys):
     segjax.save_model(toy.model(), tmp_path / "ours")
     assert main(["export_htk", *toy.flags(model_dir=tmp_path / "ours", out=tmp_path / "htk")]) == 0
     files = {"hmmdefs": tmp_path / "htk" / "hmmdefs", "lexicon": tmp_path / "htk" / "dict"}
-    assert main(["import_htk", *toy.flags(out=tmp_path / "back", **files)]) == 0
-    before, after = (
-        segjax.decode(segjax.load_model(tmp_path / name), toy.unseen(), lm_weight=0.0)
-        for name in ("ours", "back")
-    )
+    advised = dict(re.findall(r"--(\w+)=([^\s,]+)", capsys.readouterr().out))
+    importing = toy.flags(out=tmp_path / "back", hop_ms=advised.pop("hop_ms"), **files)
+    assert main(["import_htk", *importing]) == 0
+    weights = {name: float(advised.pop(name)) for name in ("lm_weight", "word_penalty")}
+    before = segjax.decode(toy.model(), toy.unseen())
+    after = segjax.decode(segjax.load_model(tmp_path / "back"), toy.unseen(), **advised, **weights)
     for ours, theirs in zip(before.hypotheses.values(), after.hypotheses.values(), strict=True):
         assert (theirs.words, theirs.score) == (ours.words, pytest.approx(ours.score, abs=0.01))
 
 
 def test_exported_features_and_quoted_words_come_back_with_the_model(tmp_path):
-    words, rng = ["it's", 'say"hi'], np.random.default_rng(0)
+    words, rng = ["#it's(2)", 'say "hi"'], np.random.default_rng(0)
     arrays = [100 + toy.speak([None, phone, None], rng)[0] for phone in "abab"]
-    corpus = segjax.corpus_from_arrays(arrays, words * 2)
+    corpus = segjax.corpus_from_arrays(arrays, [[word] for word in words * 2])
     model = segjax.train(corpus, **{**toy.QUICK, "normalise": "utterance", "mixtures": 1})
     segjax.save_model(model, tmp_path / "ours")
     out, source = tmp_path / "htk", toy.write(corpus, tmp_path / "c")
@@ -40,6 +44,15 @@ def test_exported_features_and_quoted_words_come_back_with_the_model(tmp_path):
     back = segjax.decode(segjax.load_model(files["out"]), segjax.load_corpus(out), grammar="word")
     for name, ours in segjax.decode(model, corpus).hypotheses.items():
         assert back.hypotheses[name][:2] == (ours.words, pytest.approx(ours.score, abs=0.01))
+    aligned = segjax.align(segjax.load_model(files["out"]), segjax.load_corpus(out))
+    assert [found.words[0].label for found in aligned.values()] == words * 2
+
+
+def test_features_with_another_frame_period_get_a_warning(tmp_path, caplog):
+    for hop_seconds in (0.01, 0.005):
+        write_htk_features(tmp_path / "a.htk", np.ones((9, 3)), hop_seconds)
+        listen(toy.model(), segjax.load_corpus(tmp_path / "a.htk").utterances, Listening())
+        assert ("a frame every" in caplog.text) == (hop_seconds == 0.005)
 
 
 def test_features_of_another_kind_get_a_warning(real_data, caplog):
