@@ -7,11 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from segjax.errors import InputError
 from segjax.graphs.inventory import OUTSIDE, SILENCE, Inventory
 from segjax.trellis.graph import AnyArray, Graph, graph_arrays
-
-MAX_NODES = 2_000_000
 
 Ports = list[tuple[int, float]]  # (node, log weight) for the ways into or out of a part
 
@@ -61,8 +58,6 @@ class Builder:
 
     def unit(self, name: str, word: int, slot: int, first: bool, last: bool) -> Part:
         unit, base = self.inventory.units[name], len(self.nodes)
-        if base > MAX_NODES:
-            raise InputError(f"the graph has more than {MAX_NODES:,} nodes")
         entries = {base + b: weight for a, b, weight in unit.arcs if a == OUTSIDE}
         exits = {base + a: weight for a, b, weight in unit.arcs if b == OUTSIDE}
         self.arcs += [(base + a, base + b, w) for a, b, w in unit.arcs if OUTSIDE not in (a, b)]

@@ -3,6 +3,7 @@
 Loops and leaving weights are left unset, because they are parameters of the model.
 """
 
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import replace
 
@@ -13,7 +14,7 @@ from segjax.graphs.builder import Builder, Network, Ports
 from segjax.graphs.inventory import SILENCE, Inventory, fewest_frames, left_to_right
 from segjax.trellis.graph import Junctions, make_junctions
 
-MAX_LOOP_WORDS = 10_000
+MAX_LOOP_WORDS, MAX_NODES = 10_000, 2_000_000
 
 
 def frames_needed(inventory: Inventory, word: str) -> int:
@@ -28,7 +29,7 @@ def transcript_network(
 
     leading: whether silence may also come before the first word.
     """
-    builder = Builder(inventory)
+    builder = _builder_for(inventory, words, silence)
     start, exits = builder.silence(-1, silence and leading)
     for slot, word in enumerate(words):
         part = builder.word_and_pause(word, slot, silence)
@@ -47,7 +48,7 @@ def state_network(state: int) -> Network:
 
 def choice_network(inventory: Inventory, words: Sequence[str], silence: bool = True) -> Network:
     """Exactly one of the words. Each ends in nodes of its own, so all get a score."""
-    builder = Builder(inventory)
+    builder = _builder_for(inventory, words, silence)
     opening = builder.silence(-1, silence)
     parts = [builder.word_and_pause(word, slot, silence) for slot, word in enumerate(words)]
     entries = [port for part in parts for port in part.entries]
@@ -66,7 +67,7 @@ def loop_network(
         is the start of the utterance, and the last column its end.
     """
     refuse_large_loop(len(words))
-    builder = Builder(inventory)
+    builder = _builder_for(inventory, words, silence)
     opening = builder.silence(-1, silence)
     parts = [builder.word_and_pause(word, slot, silence) for slot, word in enumerate(words)]
     exits = [part.exits for part in parts] + [opening.exits]
@@ -80,6 +81,20 @@ def loop_network(
 def refuse_large_loop(size: int) -> None:
     if size > MAX_LOOP_WORDS:
         raise InputError(f"the vocabulary has {size:,} words; the limit is {MAX_LOOP_WORDS:,}")
+
+
+def _builder_for(inventory: Inventory, words: Sequence[str], silence: bool) -> Builder:
+    """Counts the nodes first, since making millions of them takes seconds and gigabytes."""
+    pause = len(inventory.units[SILENCE].states) if silence and SILENCE in inventory.units else 0
+    nodes = pause * (len(words) + 1)
+    for word, count in Counter(words).items():
+        units = (unit for way in inventory.lexicon[word] for unit in way)
+        nodes += count * sum(len(inventory.units[unit].states) for unit in units)
+    if nodes > MAX_NODES:
+        raise InputError(
+            f"the graph of {len(words):,} words has {nodes:,} nodes; the limit is {MAX_NODES:,}"
+        )
+    return Builder(inventory)
 
 
 def _link_words(

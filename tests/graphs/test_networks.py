@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 from segjax import trellis
+from segjax.errors import InputError
 from segjax.graphs import networks, padding
 from segjax.graphs.inventory import SILENCE, make_inventory
 from segjax.tasks.spans import word_spans
@@ -75,3 +76,12 @@ def test_a_choice_scores_every_word():
         assert ending[network.roles.slot == slot].max() == pytest.approx(
             exhaustive([word], scores), abs=1e-4
         )
+
+
+def test_too_many_nodes_are_counted_and_never_made(monkeypatch):
+    words = ["x", "y", "y"]
+    nodes = len(networks.transcript_network(INVENTORY, words).graph.source)
+    monkeypatch.setattr(networks, "MAX_NODES", nodes - 1)
+    monkeypatch.setattr(networks, "Builder", None)
+    with pytest.raises(InputError, match=f"3 words has {nodes} nodes"):
+        networks.transcript_network(INVENTORY, words)
