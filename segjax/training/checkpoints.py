@@ -68,7 +68,9 @@ def read(content: bytes, path: Path) -> tuple[int, State]:
         store.refuse_newer(description)
         model, steps_done = store.assemble(description, arrays), description["steps_done"]
     except store.DAMAGE as error:
-        raise InputError(f"{path}: cannot resume from it: {error}") from None
+        raise InputError(
+            f"{path}: cannot resume from it: {error}; remove it to start afresh"
+        ) from None
     memory = {k.removeprefix("memory."): x for k, x in arrays.items() if k.startswith("memory.")}
     return steps_done, State(model, memory)
 

@@ -3,6 +3,7 @@
 import dataclasses
 import hashlib
 import json
+import math
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -154,9 +155,16 @@ def _check(model: Model) -> None:
         if any(not -1 <= place < len(unit.states) for arc in unit.arcs for place in arc[:2]):
             raise ValueError(f"unit {name} has an arc to a state that it lacks")
         fewest_frames(unit)
+    language = model.language
+    if not isinstance(model.history, dict):
+        raise ValueError("its history is not a table")
+    if language.grammar not in ("word", "loop", "unit_loop"):
+        raise ValueError(f"{language.grammar!r} is not a grammar")
+    if not math.isfinite(language.lm_weight + language.word_penalty):
+        raise ValueError("its language weights are not finite")
+    if unsaid := [word for word, ways in inventory.lexicon.items() if not (ways and all(ways))]:
+        raise ValueError(f"{unsaid[0]} has no pronunciation")
     used = {unit for ways in inventory.lexicon.values() for units in ways for unit in units}
-    absent = (used - set(inventory.units)) | (
-        set(model.language.vocabulary) - set(inventory.lexicon)
-    )
+    absent = (used - set(inventory.units)) | (set(language.vocabulary) - set(inventory.lexicon))
     if absent:
         raise ValueError(f"{min(absent)} is used but not defined")
