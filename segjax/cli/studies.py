@@ -56,8 +56,8 @@ def check(arguments: Sequence[str]) -> None:
     if differences := runs.check(Path(given["result_dir"]), select(runs.Places, given)):
         raise InputError("\n  ".join([f"{given['result_dir']} is not reproduced:", *differences]))
     print(
-        f"{given['result_dir']}: reproduced, each figure within {runs.ABSOLUTE_TOLERANCE} "
-        f"plus {runs.RELATIVE_TOLERANCE:.1%} of its value"
+        f"{given['result_dir']}: reproduced, each figure of metrics.json within "
+        f"{runs.ABSOLUTE_TOLERANCE} plus {runs.RELATIVE_TOLERANCE:.1%} of its value"
     )
 
 

@@ -1,13 +1,17 @@
 """Every family on one corpus, at about the same number of parameters."""
 
+import logging
 from dataclasses import dataclass
 
 from segjax.errors import InputError
-from segjax.experiments.report import Report, error_plot, error_table
-from segjax.experiments.sizes import matching
+from segjax.experiments.report import Report, error_plot, error_table, plain
+from segjax.experiments.sizes import floats_per_state, matching
 from segjax.experiments.study import Study, compared, has_phone_marks
 from segjax.models import BASELINE, FAMILIES
 from segjax.options import option
+from segjax.training.settings import read_settings
+
+logger = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
@@ -22,7 +26,8 @@ class Options:
 def run(study: Study, options: Options) -> Report:
     grammar = "segments" if has_phone_marks(study) else "auto"
     outcomes, mixtures = {}, []
-    for name in options.families or FAMILIES:
+    unfit = {} if options.families else _unfit_families(study)
+    for name in options.families or [name for name in FAMILIES if name not in unfit]:
         own = matching(study, {"model": name}, like={"model": BASELINE})
         outcomes[name] = study.test(study.train(**own), grammar=grammar)
         mixtures.append(own["mixtures"])
@@ -34,5 +39,25 @@ def run(study: Study, options: Options) -> Report:
         "and compiling.",
         error_table(systems, {"mixtures": mixtures}, times=True),
     ]
+    report.parts += [f"`{name}` is left out: {plain(cause)}." for name, cause in unfit.items()]
     report.plot("errors", error_plot(systems))
     return report
+
+
+def _unfit_families(study: Study) -> dict[str, str]:
+    """The families that this corpus or front end cannot serve, and why."""
+    utterances, causes = [u for part in study.folds[0] for u in part.utterances], {}
+    estimated = {"snr"} if all(u.features is None for u in utterances) else set()
+    for name, family in FAMILIES.items():
+        try:
+            floats_per_state(study, {"model": name})
+            options = read_settings(study.options_for(model=name)).model
+            for condition in sorted(set(family.conditions(options)) - estimated):
+                if not all(condition in u.conditions for u in utterances):
+                    raise InputError(f"it needs each utterance's {condition}")
+        except InputError as error:
+            if name == BASELINE:
+                raise
+            logger.warning("%s is left out: %s", name, error)
+            causes[name] = str(error)
+    return causes

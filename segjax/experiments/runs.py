@@ -1,6 +1,5 @@
 """Running a driver, recording what went into it, and checking a stored result against a new run."""
 
-import hashlib
 import importlib.metadata
 import json
 import platform
@@ -12,12 +11,11 @@ from typing import Any
 import jax
 
 from segjax import __version__
-from segjax.data.audio import source_samples
-from segjax.data.corpus import Corpus
 from segjax.data.load import Reading, load_corpus
 from segjax.data.splits import speaker_folds
 from segjax.errors import InputError
 from segjax.experiments import DRIVERS
+from segjax.experiments.fingerprints import Fingerprint, changes, fingerprint
 from segjax.experiments.report import Report, plain
 from segjax.experiments.study import Fold, Study, with_utterances
 from segjax.files import write_json
@@ -53,7 +51,7 @@ class Places:
     data_dirs: tuple[str, ...] = option((), "Folders to look in for noises, lexicons and n-grams.")
 
 
-def prepare(flags: Mapping[str, Any], places: Places) -> tuple[Study, Any, str]:
+def prepare(flags: Mapping[str, Any], places: Places) -> tuple[Study, Any, Fingerprint]:
     """The study, its driver's options, and a fingerprint of all the data."""
     flags = {k: _located(v, places) if k in FILE_FLAGS else v for k, v in flags.items()}
     running = select(Running, flags)
@@ -88,7 +86,7 @@ def prepare(flags: Mapping[str, Any], places: Places) -> tuple[Study, Any, str]:
         Path(flags[name]) for name in FILE_FLAGS if name in flags and Path(flags[name]).is_file()
     ]
     both = with_utterances(whole, folds[0].train.utterances + folds[0].test.utterances)
-    return Study(folds, training), select(own, flags), _fingerprint(both, files)
+    return Study(folds, training), select(own, flags), fingerprint(both, files)
 
 
 def _located(name: str, places: Places) -> str:
@@ -96,21 +94,8 @@ def _located(name: str, places: Places) -> str:
     return str(next(filter(Path.is_file, candidates), name))
 
 
-def _fingerprint(corpus: Corpus, files: list[Path]) -> str:
-    digest = hashlib.sha256()
-    for u in corpus.utterances:
-        ready = u.ready_features()
-        digest.update((source_samples(u).values if ready is None else ready).tobytes())
-        labels = (u.id, u.words, u.speaker, u.split, u.word_marks, u.phone_marks)
-        digest.update(ascii((*labels, sorted(u.conditions.items()))).encode())
-    digest.update(corpus.language_digest())
-    for path in files:
-        digest.update(path.read_bytes())
-    return digest.hexdigest()
-
-
 def run(flags: Mapping[str, Any], places: Places, folder: Path) -> Report:
-    study, options, fingerprint = prepare(flags, places)
+    study, options, data = prepare(flags, places)
     report = DRIVERS[flags["experiment"]].run(study, options)
     recorded = {
         k: Path(v).name if k in FILE_FLAGS else v
@@ -123,7 +108,8 @@ def run(flags: Mapping[str, Any], places: Places, folder: Path) -> Report:
     record = {
         "flags": recorded,
         "seed": study.seed,
-        "data": fingerprint,
+        "data": data.whole,
+        "data_parts": data.parts,
         "versions": {"segjax": __version__, "python": platform.python_version(), **versions},
         "machine": {
             "backend": jax.default_backend(),
@@ -132,12 +118,18 @@ def run(flags: Mapping[str, Any], places: Places, folder: Path) -> Report:
         },
     }
     write_json(folder / "run.json", record)
-    train, test = (sum(len(part) for part in parts) for parts in zip(*study.folds, strict=True))
-    data = f"{train:,} training and {test:,} test utterances"
-    if len(study.folds) > 1:
-        data = f"{test:,} utterances, in {len(study.folds)} folds by speaker"
-    write_report(folder, report, f"{data}. {plain(flags.get('credit', ''))}".strip())
+    write_report(folder, report, f"{_sizes(study)}. {plain(flags.get('credit', ''))}".strip())
     return report
+
+
+def _sizes(study: Study) -> str:
+    train, test = (sum(len(part) for part in parts) for parts in zip(*study.folds, strict=True))
+    if len(study.folds) == 1:
+        return f"{train:,} training and {test:,} test utterances"
+    speakers = [[{u.speaker for u in part.utterances} for part in fold] for fold in study.folds]
+    apart = all(None not in held and not rest & held for rest, held in speakers)
+    basis = "speaker" if apart else "utterance, so training may have heard the test speakers"
+    return f"{test:,} utterances, in {len(study.folds)} folds by {basis}"
 
 
 def write_report(folder: Path, report: Report, data: str) -> None:
@@ -159,13 +151,16 @@ def check(folder: Path, places: Places) -> list[str]:
             json.loads((folder / name).read_text(encoding="utf-8"))
             for name in ("run.json", "metrics.json")
         )
-        flags, data = dict(record["flags"]), record["data"]
+        flags, seed = dict(record["flags"]), record["seed"]
+        data = Fingerprint(str(record["data"]), dict(record.get("data_parts", {})))
         driver = DRIVERS[flags["experiment"]]
     except (ValueError, KeyError, TypeError) as error:
         raise InputError(f"{folder}: run.json or metrics.json is damaged: {error}") from None
-    study, options, fingerprint = prepare(flags, places)
-    if fingerprint != data:
-        return [f"the data: its fingerprint was {data[:12]} and is now {fingerprint[:12]}"]
+    study, options, fresh = prepare(flags, places)
+    if changed := changes(data, fresh):
+        return changed
+    if seed != study.seed:
+        return [f"the seed: run.json says {seed}, but its flags give {study.seed}"]
     return list(differences(stored, _rounded(driver.run(study, options).metrics), "metrics"))
 
 

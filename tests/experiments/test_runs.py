@@ -1,14 +1,19 @@
 import json
+from dataclasses import replace
 from pathlib import Path
 
+import numpy as np
 import pytest
 
+from segjax import corpus_from_arrays
 from segjax.cli.main import main
 from segjax.data.synthetic import synthetic_corpus
-from segjax.experiments import runs
+from segjax.experiments import compare, runs
+from segjax.experiments.fingerprints import changes, fingerprint
 from segjax.experiments.report import Report, plain
 from segjax.experiments.sizes import matching
 from segjax.experiments.study import Fold, Study
+from segjax.models import FAMILIES
 from tests import toy
 
 ROOT = Path(__file__).parents[2]
@@ -26,6 +31,7 @@ def test_a_result_is_recorded_and_check_notices_a_changed_figure_or_data(tmp_pat
         "report.md",
         "errors.png",
     }
+    assert "in 2 folds by speaker." in (out / "report.md").read_text()
     assert str(tmp_path) not in (out / "run.json").read_text()
     check = ["check", str(out), *flags[:1], flags[2], "--quiet"]
     assert main(check) == 0
@@ -39,7 +45,31 @@ def test_a_result_is_recorded_and_check_notices_a_changed_figure_or_data(tmp_pat
 
     manifest.write_text(manifest.read_text().replace(",ab,", ",ca,", 1))
     assert main(check) == 1
+    assert capsys.readouterr().err.endswith(":\n  the data: a change in the transcripts\n")
+
+    record = json.loads((out / "run.json").read_text())
+    del record["data_parts"]  # a result need not have them
+    (out / "run.json").write_text(json.dumps(record))
+    assert main(check) == 1
     assert "the data: its fingerprint was" in capsys.readouterr().err
+
+
+def test_the_same_samples_at_another_rate_are_other_data():
+    corpora = (corpus_from_arrays([np.ones(9)], sample_rate=rate) for rate in (8000, 16000))
+    slow, fast = (fingerprint(corpus, []) for corpus in corpora)
+    assert changes(slow, slow) == []
+    assert changes(slow, fast) == ["the data: a change in the sample rates"]
+
+
+def test_compare_says_which_families_it_left_out_and_how_it_folded(tmp_path, monkeypatch):
+    monkeypatch.setattr(compare, "FAMILIES", {name: FAMILIES[name] for name in ("gmm", "variable")})
+    bare = [replace(u, speaker=None, conditions={}) for u in toy.corpus().utterances]
+    manifest = toy.write(replace(toy.corpus(), utterances=bare), tmp_path / "corpus")
+    flags = toy.flags(corpus=manifest, lexicon=manifest.with_name("lexicon.txt"), **toy.QUICK)
+    assert main(["run", "--experiment=compare", "--folds=2", f"--out={tmp_path}/r", *flags]) == 0
+    report = (tmp_path / "r" / "report.md").read_text()
+    assert "`variable` is left out: it needs each utterance's snr" in report
+    assert "in 2 folds by utterance" in report
 
 
 def test_sizes_are_matched_by_counting_floats():
