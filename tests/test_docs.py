@@ -37,30 +37,18 @@ def test_the_sixth_model_works_in_every_command(tmp_path):
     run_examples(ROOT / "docs" / "architecture.md")
     corpus = toy.write(toy.corpus(), tmp_path / "corpus")
     training = toy.flags(corpus=corpus, lexicon=corpus.with_name("lexicon.txt"), **toy.QUICK)
-    assert main(["train", "--model=laplace", "--out=model", *training]) == 0
+    mmi = ["--objective=mmi", "--mmi_epochs=1"]
+    assert main(["train", "--model=laplace", "--out=model", *mmi, *training]) == 0
     for command, *more in (
         ("decode", "--lattices"),
         ("rescore", "--lattice_dir=decode"),
         ("align", "--components"),
         ("spot", "--keywords=ab"),
     ):
-        assert (
-            main([command, "--model_dir=model", f"--corpus={corpus}", f"--out={command}", *more])
-            == 0
-        )
-    assert (
-        main(
-            [
-                "run",
-                "--experiment=compare",
-                "--families=laplace",
-                "--folds=2",
-                "--out=run",
-                *training,
-            ]
-        )
-        == 0
-    )
+        places = ["--model_dir=model", f"--corpus={corpus}", f"--out={command}"]
+        assert main([command, *places, *more]) == 0
+    study = ["--experiment=compare", "--families=laplace", "--folds=2"]
+    assert main(["run", *study, "--out=run", *training]) == 0
     assert segjax.decode(segjax.load_model("model"), toy.unseen()).metrics["word_error"] < 0.1
 
 
