@@ -77,12 +77,6 @@ def shares(mixed: Mixed, rule: str) -> Array:
     return jax.nn.one_hot(terms.argmax(-3), terms.shape[-3], axis=-3, dtype=terms.dtype)
 
 
-def combine(components: Components, rule: str) -> tuple[Array, Array]:
-    """The states' log scores and the components' shares, at once."""
-    mixed = mix(components, rule)
-    return mixed.score, shares(mixed, rule)
-
-
 @jax.custom_jvp
 def _log_sum(terms: Array) -> Array:
     return jnp.log(_over_components(jnp.add, jnp.exp(terms)))

@@ -40,7 +40,8 @@ def test_each_scoring_rule_matches_its_formula(family, rule):
             "max_weighted": (density + np.log(weight)).max(-1),
             "max_unweighted": np.where(weight > 0, density, -np.inf).max(-1),
         }[rule]
-    total, shares = mixtures.combine(scored, rule)
+    mixed = mixtures.mix(scored, rule)
+    total, shares = mixed.score, mixtures.shares(mixed, rule)
     np.testing.assert_allclose(total.T, expected, atol=1e-4)
     np.testing.assert_allclose(shares.sum(0), 1, atol=1e-6)
     assert not shares[1, 0].any()

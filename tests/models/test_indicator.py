@@ -57,7 +57,7 @@ def test_the_gamma_fit_equals_scipys():
 
 def scores_of(parameters, frames, options):
     scored = indicator.score(parameters, Observation(jnp.asarray(frames, "f"), None), options)
-    return mixtures.combine(scored, "mix")[0].T
+    return mixtures.mix(scored, "mix").score.T
 
 
 def test_the_score_is_equation_1_and_is_finite_on_digital_silence():

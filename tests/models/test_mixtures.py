@@ -13,7 +13,8 @@ from tests import toy
 def test_a_mixture_and_its_derivative_equal_their_formulas(size):
     terms = np.random.default_rng(0).normal(-300, 30, (size, 2, 5)).astype("f")
     terms[1, 0] = -np.inf  # an absent component
-    total, shares = mixtures.combine(Components(0.0, terms), "mix")
+    mixed = mixtures.mix(Components(0.0, terms), "mix")
+    total, shares = mixed.score, mixtures.shares(mixed, "mix")
     derivative = jax.grad(lambda x: mixtures.mix(Components(0.0, x), "mix").score.sum())(terms)
     np.testing.assert_allclose(total, logsumexp(terms.astype(float), 0), rtol=1e-6)
     np.testing.assert_allclose(
@@ -22,7 +23,8 @@ def test_a_mixture_and_its_derivative_equal_their_formulas(size):
 
 
 def test_shares_sum_to_one_on_an_outlier():
-    _, shares = mixtures.combine(Components(0.0, np.full((2, 1, 1), -1e8, "f")), "mix")
+    mixed = mixtures.mix(Components(0.0, np.full((2, 1, 1), -1e8, "f")), "mix")
+    shares = mixtures.shares(mixed, "mix")
     np.testing.assert_allclose(shares, 0.5, rtol=1e-6)
 
 

@@ -94,7 +94,7 @@ def test_without_trajectories_it_is_the_frame_hmm():
     expected = trellis.forward(chain(3, np.log(stay)).compiled(), frame_scores)
     parameters = Trajectories(np.ones((3, 1)), mean, zero, zero, zero, variance)
     scored = segmental.score(parameters, Observation(frames, None), Options(max_duration=9))
-    scores = jnp.moveaxis(mixtures.combine(scored, "mix")[0], -1, 0)
+    scores = jnp.moveaxis(mixtures.mix(scored, "mix").score, -1, 0)
     geometric = np.log(stay) * np.arange(9)[:, None]
     found = trellis.forward(chain(3, -np.inf).compiled(), scores + geometric)
     assert found == pytest.approx(float(expected), rel=1e-5)

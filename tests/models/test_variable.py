@@ -18,7 +18,8 @@ def trained(frames, conditions, states, options, rounds):
 
     def expect(parameters, frames, conditions, occupancy):
         observation = Observation(frames, conditions)
-        scores, shares = mixtures.combine(variable.score(parameters, observation, options), "mix")
+        mixed = mixtures.mix(variable.score(parameters, observation, options), "mix")
+        scores, shares = mixed.score, mixtures.shares(mixed, "mix")
         sums = variable.accumulate(parameters, observation, shares * occupancy[:, None], options)
         return (scores * occupancy[:, None]).mean(), sums
 
