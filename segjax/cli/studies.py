@@ -51,13 +51,15 @@ def run(arguments: Sequence[str]) -> None:
 
 
 def check(arguments: Sequence[str]) -> None:
-    given = parse("check", arguments, [runs.Places, Process], ["corpus"], ["result_dir"])
+    groups = [runs.Places, runs.Checking, Process]
+    given = parse("check", arguments, groups, ["corpus"], ["result_dir"])
     set_up(given)
-    if differences := runs.check(Path(given["result_dir"]), select(runs.Places, given)):
+    places, tolerance = select(runs.Places, given), select(runs.Checking, given).tolerance
+    if differences := runs.check(Path(given["result_dir"]), places, tolerance):
         raise InputError("\n  ".join([f"{given['result_dir']} is not reproduced:", *differences]))
     print(
         f"{given['result_dir']}: reproduced, each figure of metrics.json within "
-        f"{runs.ABSOLUTE_TOLERANCE} plus {runs.RELATIVE_TOLERANCE:.1%} of its value"
+        f"{tolerance} plus {runs.RELATIVE_TOLERANCE:.1%} of its value"
     )
 
 

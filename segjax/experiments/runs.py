@@ -22,7 +22,7 @@ from segjax.files import write_json
 from segjax.options import names, option, same_as, select
 from segjax.training.devices import core_count
 
-ABSOLUTE_TOLERANCE, RELATIVE_TOLERANCE = 0.004, 0.002
+RELATIVE_TOLERANCE = 0.002
 FILE_FLAGS = ("lexicon", "ngram", "seen_noise", "unseen_noise")
 _DEFAULT_FOLDS = 4
 
@@ -49,6 +49,16 @@ class Places:
     corpus: str = option("", "A corpus folder, or a CSV or TSV manifest.")
     allow_pipes: bool = same_as(Reading, "allow_pipes")
     data_dirs: tuple[str, ...] = option((), "Folders to look in for noises, lexicons and n-grams.")
+
+
+@dataclass(frozen=True)
+class Checking:
+    tolerance: float = option(
+        0.004,
+        f"How far a figure may move, besides {RELATIVE_TOLERANCE:.1%} of its value. "
+        "0.01 is one point of an error rate.",
+        minimum=0,
+    )
 
 
 def prepare(flags: Mapping[str, Any], places: Places) -> tuple[Study, Any, Fingerprint]:
@@ -102,24 +112,26 @@ def run(flags: Mapping[str, Any], places: Places, folder: Path) -> Report:
         for k, v in flags.items()
         if k not in ("feature_cache", "allow_pipes")
     }
-    versions = {
-        name: importlib.metadata.version(name) for name in ("jax", "jaxlib", "numpy", "optax")
-    }
     record = {
         "flags": recorded,
         "seed": study.seed,
         "data": data.whole,
         "data_parts": data.parts,
-        "versions": {"segjax": __version__, "python": platform.python_version(), **versions},
-        "machine": {
-            "backend": jax.default_backend(),
-            "devices": jax.device_count(),
-            "cores": core_count(),
-        },
+        "versions": _versions(),
+        "machine": _machine(),
     }
     write_json(folder / "run.json", record)
     write_report(folder, report, f"{_sizes(study)}. {plain(flags.get('credit', ''))}".strip())
     return report
+
+
+def _versions() -> dict[str, str]:
+    libraries = {n: importlib.metadata.version(n) for n in ("jax", "jaxlib", "numpy", "optax")}
+    return {"segjax": __version__, "python": platform.python_version(), **libraries}
+
+
+def _machine() -> dict[str, Any]:
+    return {"backend": jax.default_backend(), "devices": jax.device_count(), "cores": core_count()}
 
 
 def _sizes(study: Study) -> str:
@@ -144,7 +156,7 @@ def _rounded(metrics: Mapping[str, Any]) -> Any:
     return json.loads(json.dumps(metrics), parse_float=lambda text: float(f"{float(text):.5g}"))
 
 
-def check(folder: Path, places: Places) -> list[str]:
+def check(folder: Path, places: Places, tolerance: float) -> list[str]:
     """What differs between a stored result and a new run; empty if nothing does."""
     try:
         record, stored = (
@@ -153,7 +165,7 @@ def check(folder: Path, places: Places) -> list[str]:
         )
         flags, seed = dict(record["flags"]), record["seed"]
         data = Fingerprint(str(record["data"]), dict(record.get("data_parts", {})))
-        driver = DRIVERS[flags["experiment"]]
+        driver, versions = DRIVERS[flags["experiment"]], dict(record["versions"])
     except (ValueError, KeyError, TypeError) as error:
         raise InputError(f"{folder}: run.json or metrics.json is damaged: {error}") from None
     study, options, fresh = prepare(flags, places)
@@ -161,18 +173,21 @@ def check(folder: Path, places: Places) -> list[str]:
         return changed
     if seed != study.seed:
         return [f"the seed: run.json says {seed}, but its flags give {study.seed}"]
-    return list(differences(stored, _rounded(driver.run(study, options).metrics), "metrics"))
+    metrics = _rounded(driver.run(study, options).metrics)
+    moved = list(differences(stored, metrics, "metrics", tolerance))
+    # Other versions round differently, so they may be the cause.
+    return moved and [*moved, *differences(versions, _versions(), "versions", 0)]
 
 
-def differences(stored: Any, fresh: Any, path: str) -> Iterator[str]:
+def differences(stored: Any, fresh: Any, path: str, tolerance: float) -> Iterator[str]:
     if isinstance(stored, list) and isinstance(fresh, list):
         stored, fresh = dict(enumerate(stored)), dict(enumerate(fresh))
     if isinstance(stored, dict) and isinstance(fresh, dict):
         for key in {**stored, **fresh}:
             if not str(key).endswith("seconds"):
-                yield from differences(stored.get(key), fresh.get(key), f"{path}/{key}")
+                yield from differences(stored.get(key), fresh.get(key), f"{path}/{key}", tolerance)
     elif isinstance(stored, int | float) and isinstance(fresh, int | float):
-        if not abs(stored - fresh) <= ABSOLUTE_TOLERANCE + RELATIVE_TOLERANCE * abs(fresh):
+        if not abs(stored - fresh) <= tolerance + RELATIVE_TOLERANCE * abs(fresh):
             yield f"{path}: was {stored} and is now {fresh}"
     elif stored != fresh:
         yield f"{path}: was {stored} and is now {fresh}"

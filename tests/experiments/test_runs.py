@@ -40,14 +40,19 @@ def test_a_result_is_recorded_and_check_notices_a_changed_figure_or_data(tmp_pat
     assert metrics["systems"]["gmm"]["words"] == 120
     metrics["systems"]["gmm"]["error"] += 0.01
     (out / "metrics.json").write_text(json.dumps(metrics))
+    record = json.loads((out / "run.json").read_text())
+    record["versions"]["jax"] = "0.1"
+    (out / "run.json").write_text(json.dumps(record))
     assert main(check) == 1
-    assert "metrics/systems/gmm/error: was" in capsys.readouterr().err
+    message = capsys.readouterr().err
+    assert "metrics/systems/gmm/error: was" in message
+    assert "versions/jax: was 0.1 and is now" in message
+    assert main([*check, "--tolerance=0.02"]) == 0
 
     manifest.write_text(manifest.read_text().replace(",ab,", ",ca,", 1))
     assert main(check) == 1
     assert capsys.readouterr().err.endswith(":\n  the data: a change in the transcripts\n")
 
-    record = json.loads((out / "run.json").read_text())
     del record["data_parts"]  # a result need not have them
     (out / "run.json").write_text(json.dumps(record))
     assert main(check) == 1
