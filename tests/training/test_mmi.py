@@ -20,17 +20,21 @@ def test_the_gradient_equals_finite_differences(family):
     rivals = mmi.denominator(model)
     batch = mmi._batches(model, speech, rivals, 1)._batch(0)
     rng, emission = np.random.default_rng(0), model.parameters.emission
-    direction = jax.tree.map(lambda x: rng.normal(size=x.shape).astype("f"), emission)
+    sizes = jax.tree.map(lambda x: rng.uniform(size=x.shape).astype("f"), emission)
 
-    def at(distance):
+    def at(direction, distance):
         step = jax.tree.map(lambda x: np.float32(distance) * x, direction)
         return mmi.gradient_step(
             model.spec, model.parameters, step, 0.1, padding.unpadded(rivals), batch
         )
 
-    slope = sum(map(np.vdot, *map(jax.tree.leaves, (at(0)[1], direction))))
-    assert abs(slope) > 0.05
-    assert (at(0.005)[0] - at(-0.005)[0]) / 0.01 == pytest.approx(slope, rel=0.03)
+    # Uphill in every parameter: terms that cancel would leave a slope below float32's noise.
+    gradient = at(sizes, 0)[1]
+    uphill = jax.tree.map(np.copysign, sizes, gradient)
+    slope = sum(map(np.vdot, *map(jax.tree.leaves, (gradient, uphill))))
+    assert slope > 1
+    rise = at(uphill, 0.005)[0] - at(uphill, -0.005)[0]
+    assert rise / 0.01 == pytest.approx(slope, rel=0.01)
 
 
 def test_a_transcript_padded_to_the_size_of_the_model_reads_its_own_states():
