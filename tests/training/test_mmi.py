@@ -28,13 +28,13 @@ def test_the_gradient_equals_finite_differences(family):
             model.spec, model.parameters, step, 0.1, padding.unpadded(rivals), batch
         )
 
-    # Uphill in every parameter: terms that cancel would leave a slope below float32's noise.
+    # Uphill in every parameter: if terms cancel, curvature and rounding swamp the slope.
     gradient = at(sizes, 0)[1]
     uphill = jax.tree.map(np.copysign, sizes, gradient)
     slope = sum(map(np.vdot, *map(jax.tree.leaves, (gradient, uphill))))
     assert slope > 1
     rise = at(uphill, 0.005)[0] - at(uphill, -0.005)[0]
-    assert rise / 0.01 == pytest.approx(slope, rel=0.01)
+    assert rise / 0.01 == pytest.approx(slope, rel=0.001)
 
 
 def test_a_transcript_padded_to_the_size_of_the_model_reads_its_own_states():
