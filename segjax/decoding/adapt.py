@@ -34,6 +34,7 @@ FULL_FRAMES, DIAGONAL_FRAMES = 400, 100  # of speech: the fewest that earn each 
 _PRIOR_FRAMES = 100.0
 _MOST_FRAMES = 15_000  # of a speaker; a transform gains nothing from more
 _FIRST_FRAMES, _SECOND_FRAMES = 3000, 30_000  # of a speaker, that each pass hears
+_ROUNDS = 3
 _STEP_ROWS = 512
 
 FirstPass = Callable[[Model, FeatureSet], Sequence[Words | None]]
@@ -120,20 +121,23 @@ def speaker_transforms(
     """By voice, for a `sat` model and speech that is not projected yet.
 
     The speaker-independent Gaussians recognise and align a little of each voice, which gives a
-    first transform. Under it the adapted ones do the same for much more, which gives the second.
+    first transform. Under it the adapted ones do the same for much more. Those words are then
+    aligned again under each better transform, since one step of EM goes only part of the way.
     """
     assert model.adaptation is not None
     first, second = speaker_independent(model), _as_gaussians(model, model.adaptation.adapted)
     plain, target = projected(speech, first.projection), second.parameters.emission[0]
-    rows = _aligned(first, plain.only(_openings(plain, _FIRST_FRAMES)), first_pass)
+    opening = plain.only(_openings(plain, _FIRST_FRAMES))
+    rows = _aligned(first, opening, _words(first, opening, first_pass))
     transforms, kinds = estimate_transforms(
         target, plain, rows, first.parameters.emission[0], plain
     )
-    if transforms:
+    words = None
+    for _ in range(_ROUNDS if transforms else 0):
         heard = projected(speech, first.projection, transforms)
-        rows = _aligned(
-            second, heard.only(heard.adapted & _openings(heard, _SECOND_FRAMES)), first_pass
-        )
+        opening = heard.only(heard.adapted & _openings(heard, _SECOND_FRAMES))
+        words = words or _words(second, opening, first_pass)
+        rows = _aligned(second, opening, words)
         transforms, kinds = estimate_transforms(target, plain, rows, target, heard)
     report_fallbacks(kinds, len({voice(utterance) for utterance in speech.utterances}))
     return transforms
@@ -149,9 +153,14 @@ def _openings(speech: FeatureSet, frames: int) -> np.ndarray:
     return np.array(chosen)
 
 
-def _aligned(model: Model, speech: FeatureSet, first_pass: FirstPass | None) -> list[StateFrames]:
+def _words(
+    model: Model, speech: FeatureSet, first_pass: FirstPass | None
+) -> Sequence[Words | None]:
+    return first_pass(model, speech) if first_pass else [None] * len(speech.utterances)
+
+
+def _aligned(model: Model, speech: FeatureSet, words: Sequence[Words | None]) -> list[StateFrames]:
     """The frames of speech. With no words to align, each frame takes its best state."""
-    words = first_pass(model, speech) if first_pass else [None] * len(speech.utterances)
     lexicon, lengths = model.inventory.lexicon, speech.features.lengths.tolist()
     network = functools.cache(functools.partial(transcript_network, model.inventory))
     excerpts = [
