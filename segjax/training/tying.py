@@ -16,6 +16,7 @@ from segjax.batching.batches import Excerpt
 from segjax.corpus.feature_set import FeatureSet
 from segjax.decoding.adapt import in_steps
 from segjax.emissions import gmm
+from segjax.formats.records import Lexicon
 from segjax.graphs.inventory import SILENCE, Inventory
 from segjax.graphs.tree import BEGINNING, END, INSIDE, SINGLE
 from segjax.model.acoustic import Parameters
@@ -124,10 +125,7 @@ def context_step(frames: Array, context: Array, weight: Array, contexts: int) ->
 
 
 def with_learnt_pronunciations(inventory: Inventory, paths: Paths) -> Inventory:
-    """Weights for the pronunciations that were heard, and the chance of a pause after each word.
-
-    As in Chen and others (2015), a word's commonest pronunciation has weight 1.
-    """
+    """Weights for the pronunciations that were heard, and the chance of a pause after each word."""
     own = Counter(key for pair in paths for key in _words_heard(inventory, *pair))
     hosts = devices.merge({str(jax.process_index()): list(own.items())})
     ways: Counter[tuple[str, int]] = Counter()
@@ -135,18 +133,37 @@ def with_learnt_pronunciations(inventory: Inventory, paths: Paths) -> Inventory:
     for (word, way, paused), count in (item for host in hosts.values() for item in host):
         ways[word, way] += count
         inside[word, paused] += count
-    words, weights, chances = sorted({word for word, _ in ways}), {}, {}
+    words, chances = sorted({word for word, _ in ways}), {}
     pauses, direct = (sum(inside[word, paused] for word in words) for paused in (True, False))
     usual = (pauses + 1) / (pauses + direct + 2)
     for word in words:
-        counts = [1 + ways[word, way] for way in range(len(inventory.lexicon[word]))]
-        if len(counts) > 1:
-            weights[word] = tuple(math.log(count / max(counts)) for count in counts)
         tokens = inside[word, True] + inside[word, False]
         chances[word] = (inside[word, True] + _PAUSE_PRIOR * usual) / (tokens + _PAUSE_PRIOR)
+    weights = _pronunciation_weights(inventory.lexicon, ways)
     return dataclasses.replace(
         inventory, pronunciation_weights=weights, pause_chances=chances, usual_pause_chance=usual
     )
+
+
+def _pronunciation_weights(
+    lexicon: Lexicon, heard: Counter[tuple[str, int]]
+) -> dict[str, tuple[float, ...]]:
+    """log n/n_word + log n/n_sound, where n is 1 + the tokens of a word in one pronunciation.
+
+    n_word is the word's largest n, as in Chen and others (2015). n_sound is the largest among its
+    homophones: where the n-gram has no preference, the chances of a pause alone would choose.
+    """
+    commonest: Counter[tuple[str, ...]] = Counter()
+    for (word, way), count in heard.items():
+        commonest[lexicon[word][way]] = max(commonest[lexicon[word][way]], count)
+    weights = {}
+    for word, ways in lexicon.items():
+        counts = [1 + heard[word, way] for way in range(len(ways))]
+        weights[word] = tuple(
+            math.log(count / max(counts) * count / (1 + commonest[units]))
+            for count, units in zip(counts, ways, strict=True)
+        )
+    return {word: own for word, own in weights.items() if any(own)}
 
 
 def _words_heard(
