@@ -46,21 +46,31 @@ class Features(Sequence[np.ndarray]):
     _store: FeatureStore
     _shifts_and_scales: Sequence[tuple[np.ndarray | float, np.ndarray | float]]
     _changes: tuple[Callable[[int, np.ndarray], np.ndarray], ...] = ()
+    _kept: dict[int, np.ndarray] | None = None
 
     def __len__(self) -> int:
         return len(self.lengths)
 
     def __getitem__(self, index: int) -> np.ndarray:  # type: ignore[override]
+        if self._kept is not None and index in self._kept:
+            return self._kept[index]
         shift, scale = self._shifts_and_scales[index]
         frames = self._store[index] - shift
         frames /= scale
         for change in self._changes:
             frames = change(index, frames)
+        if self._kept is not None:
+            self._kept[index] = frames
         return frames
+
+    def kept(self) -> "Features":
+        """These features, each computed only at its first reading. Readers share the arrays."""
+        return dataclasses.replace(self, _kept={})
 
     def mapped(self, change: Callable[[int, np.ndarray], np.ndarray], dimension: int) -> "Features":
         """These features after change(utterance's index, frames), which runs at each reading."""
-        return dataclasses.replace(self, dimension=dimension, _changes=(*self._changes, change))
+        changes = (*self._changes, change)
+        return dataclasses.replace(self, dimension=dimension, _changes=changes, _kept=None)
 
     def shift(self, index: int) -> np.ndarray | float:
         """[F] the mean that normalisation subtracts."""

@@ -30,6 +30,10 @@ class FeatureSet:
         lengths = self.features.lengths * chosen
         return replace(self, features=replace(self.features, lengths=lengths))
 
+    def kept(self) -> "FeatureSet":
+        """The same, but each utterance stays in memory once it is read."""
+        return replace(self, features=self.features.kept())
+
 
 def has_snr(utterances: Sequence[Utterance]) -> bool:
     return all("snr" in utterance.conditions for utterance in utterances)

@@ -120,7 +120,7 @@ def apply_ngram(lattice: Lattice, ngram: NGram) -> Lattice:
             word = NULL if history is None else END
             links.append(Link(first[-2] + copy, len(times), word, 0.0, step(history, word)[0]))
         times.append(lattice.times[-1])
-    return dataclasses.replace(lattice, times=times, links=links)
+    return dataclasses.replace(lattice, times=times, links=links, pauses=None)
 
 
 def _advance(ngram: NGram, history: _History, word: str) -> tuple[float, _History]:

@@ -12,9 +12,11 @@ from segjax.batching.batches import Excerpt
 from segjax.corpus.feature_set import FeatureSet
 from segjax.decoding.setup import path_scores
 from segjax.formats.lattice import NON_WORDS, Lattice, Link
+from segjax.formats.records import Words
 from segjax.graphs.builder import Builder, Network, at_edge, weighted
-from segjax.graphs.inventory import SILENCE, Inventory
+from segjax.graphs.inventory import SILENCE, Inventory, Unit
 from segjax.graphs.networks import frames_needed, transcript_network
+from segjax.graphs.tree import word_positions
 from segjax.model.model import Model
 
 logger = logging.getLogger(__name__)
@@ -50,19 +52,22 @@ def with_new_acoustics(
             size += len(plans[name][1])
         wanted = (how for _, links in plans.values() for _, how in links)
         excerpts = list(dict.fromkeys(how for how in wanted if isinstance(how, Excerpt)))
-        scores = dict(zip(excerpts, path_scores(model, speech, excerpts, False), strict=True))
+        scores = dict(
+            zip(excerpts, path_scores(model, speech.kept(), excerpts, False), strict=True)
+        )
         for name, (times, planned) in plans.items():
             values = (float(scores[how]) if isinstance(how, Excerpt) else how for _, how in planned)
             pairs = zip(planned, values, strict=True)
             links = [link._replace(acoustic=value) for (link, _), value in pairs if value > -np.inf]
-            yield name, dataclasses.replace(lattices[name], times=times, links=links)
+            yield name, dataclasses.replace(lattices[name], times=times, links=links, pauses=None)
 
 
 class _Planner:
     def __init__(self, model: Model, speech: FeatureSet) -> None:
         self.model, self.speech, self.inventory = model, speech, model.inventory
         self.alone = functools.cache(self._alone)
-        self.between = functools.cache(functools.partial(_word_between, model.inventory))
+        self.between = functools.cache(self._between)
+        self._by_states: dict[tuple, Network] = {}
 
     def plan(self, index: int, lattice: Lattice) -> tuple[Sequence[float], list[_Planned]]:
         """The times of the new lattice's nodes, and its links."""
@@ -86,7 +91,9 @@ class _Planner:
             for before, copy in copies[node].items():
                 for link in links:
                     timeless = frames[link.target] <= frames[node]
-                    for after, network in self._steps(link, before, openers[link.target], timeless):
+                    paused = None if lattice.pauses is None else link.target in lattice.pauses
+                    steps = self._steps(link, before, openers[link.target], timeless, paused)
+                    for after, network in steps:
                         own = copies[link.target]
                         other = own.setdefault(_PAUSED if link.target == last else after, len(own))
                         split.append((link, copy, other, how(link, network)))
@@ -103,6 +110,20 @@ class _Planner:
         silent = word in SILENT_WORDS and SILENCE in self.inventory.units
         return transcript_network(self.inventory, []) if silent else None
 
+    def _between(self, word: str, before: Joint, after: Joint) -> Network:
+        """Many neighbours give a word the same tied states, and those share one network."""
+        ways = [
+            way
+            for way in self.inventory.lexicon[word]
+            if before.right in (None, way[0]) and (after.right is None or after.left == way[-1])
+        ]
+        sides = (before.left, after.right or SILENCE)
+        units = tuple(unit for way in ways for unit in _in_context(self.inventory, way, *sides))
+        key = (word, tuple(ways), units, after.right is None)
+        if key not in self._by_states:
+            self._by_states[key] = _word_between(self.inventory, word, ways, sides, key[-1])
+        return self._by_states[key]
+
     def _openers(self, outgoing: list[list[Link]], frames: list[int]) -> list[set[str]]:
         """For each node, the phones that can come next."""
         openers: list[set[str]] = [set() for _ in frames[1:]] + [{SILENCE}]
@@ -116,14 +137,20 @@ class _Planner:
         return openers
 
     def _steps(
-        self, link: Link, before: Joint, openers: set[str], timeless: bool
+        self, link: Link, before: Joint, openers: set[str], timeless: bool, paused: bool | None
     ) -> Iterator[tuple[Joint, Network | None]]:
-        """The joints that a link can lead to from `before`, each with the network that does it."""
+        """The joints that a link can lead to from `before`, each with the network that does it.
+
+        paused: whether the link ends in a silence; None tries both.
+        """
         if link.word in self.inventory.lexicon:
             ways = self.inventory.lexicon[link.word]
             lasts = sorted({way[-1] for way in ways if before.right in (None, way[0])})
-            joints = [Joint(last, right) for last in lasts for right in sorted(openers)]
-            for after in joints + [_PAUSED] * bool(lasts and SILENCE in self.inventory.units):
+            joints = [
+                Joint(last, right) for last in lasts for right in sorted(openers) if not paused
+            ]
+            may_pause = paused is not False and lasts and SILENCE in self.inventory.units
+            for after in joints + [_PAUSED] * bool(may_pause):
                 yield after, self.between(link.word, before, after)
         elif timeless and (before.right is None or before.right in openers):
             yield before, None
@@ -131,20 +158,22 @@ class _Planner:
             yield _PAUSED, self.alone(link.word)
 
 
-def _word_between(inventory: Inventory, word: str, before: Joint, after: Joint) -> Network:
-    """The pronunciations that fit both joints, and a pause if the second follows one."""
-    ways = [
-        (way, weight)
-        for way, weight in inventory.ways(word)
-        if before.right in (None, way[0]) and (after.right is None or after.left == way[-1])
-    ]
-    builder, sides = Builder(inventory), (before.left, after.right or SILENCE)
+def _in_context(inventory: Inventory, way: Words, left: str, right: str) -> Iterator[Unit]:
+    around = (left, *way, right)
+    return map(inventory.in_context, way, around, around[2:], word_positions(len(way)))
+
+
+def _word_between(
+    inventory: Inventory, word: str, ways: Sequence[Words], sides: tuple[str, str], paused: bool
+) -> Network:
+    """The pronunciations that begin and end as `ways` do, between two phones, and any pause."""
+    builder = Builder(inventory)
     entries, exits = builder.word(word, 0, *(frozenset({side}) for side in sides))
-    firsts, lasts = ({way[end] for way, _ in ways} for end in (0, -1))
+    firsts, lasts = ({way[end] for way in ways} for end in (0, -1))
     entries = [port for port in entries if port.unit in firsts]
     exits = [port for port in exits if port.unit in lasts]
     goes_on, pauses = inventory.pause_weights(word) if SILENCE in inventory.units else (0.0, 0.0)
-    if after.right is None:
+    if paused:
         pause = builder.silence(0, True)
         builder.connect(exits, weighted(pause.entries, pauses))
         final = at_edge(pause.exits)

@@ -126,7 +126,9 @@ class Traceback:
             ),
         ]
         times = [front_end.boundary_time(t) for t in [0, *frame[kept].tolist(), int(frame[-1])]]
-        lattice = Lattice(name, times, links, *map(float, self.weights[:2]))
+        paused = number[kept & (opening | exits.is_pause[exits.number[ends.node]])]
+        weight, penalty = map(float, self.weights[:2])
+        lattice = Lattice(name, times, links, weight, penalty, frozenset(paused.tolist()))
         return Result(words, float(totals.max()), complete, lattice)
 
     def _gathered(self) -> Ends:

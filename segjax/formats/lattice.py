@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from segjax.errors import InputError
@@ -27,6 +27,8 @@ class Lattice:
     """Nodes are in topological order: 0 is the start, and the last is the end.
 
     A path scores Σ (acoustic + lm_weight · language) − word_penalty · (number of words).
+
+    pauses: the nodes that follow a silence, if the search knew them. No file holds them.
     """
 
     id: str
@@ -34,6 +36,7 @@ class Lattice:
     links: Sequence[Link]
     lm_weight: float = 1.0
     word_penalty: float = 0.0
+    pauses: frozenset[int] | None = field(default=None, compare=False, repr=False)
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "times", tuple(map(float, self.times)))

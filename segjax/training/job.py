@@ -75,11 +75,8 @@ class Job:
     def _kept(self, speech: FeatureSet) -> FeatureSet:
         """The same, but projected only once, if there is room for the result."""
         features = speech.features
-        if 4 * features.dimension * features.lengths.sum() > _KEPT_BYTES:
-            return speech
-        read = functools.cache(features.__getitem__)
-        kept = self.targets.speech.features.mapped(lambda index, _: read(index), features.dimension)
-        return dataclasses.replace(speech, features=kept)
+        fits = 4 * features.dimension * features.lengths.sum() <= _KEPT_BYTES
+        return speech.kept() if fits else speech
 
     def with_transforms(self, state: State, found: Mapping[str, np.ndarray]) -> State:
         """The state with all hosts' fMLLR transforms, given this one's by voice."""

@@ -41,8 +41,8 @@ class Training:
         "Components in all tied states, shared out by occupancy. Default: mixtures for each.",
         minimum=1,
     )
-    splice: int = option(3, "Frames on each side that LDA sees.", minimum=0, maximum=16)
-    lda_dimension: int = option(39, "The most features that LDA keeps.", minimum=1, maximum=256)
+    splice: int = option(4, "Frames on each side that LDA sees.", minimum=0, maximum=16)
+    lda_dimension: int = option(40, "The most features that LDA keeps.", minimum=1, maximum=256)
     units: str = option(
         "auto",
         "What gets a model. auto: phones if there is a lexicon.",
