@@ -2,15 +2,17 @@
 
 import logging
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from segjax.batching.batches import Excerpt
 from segjax.corpus.extraction import Unreadable
 from segjax.corpus.feature_set import FeatureSet
 from segjax.corpus.utterances import Corpus, Utterance, where
+from segjax.decoding.adapt import by_adaptation
 from segjax.decoding.fit import Fit, Visits, fits
 from segjax.decoding.forced import states_on
 from segjax.decoding.quality import SUSPECT, Quality, judge
@@ -130,34 +132,48 @@ def _align(
             faults[index] = fault
         else:
             sentences[index] = tokens
-    found = []
-    for worded in worded_paths(model, speech, sentences):
-        frames, needed = worded.excerpt.length, worded.excerpt.network.shortest
-        if worded.path is not None:
-            found.append(worded)
-        elif frames < needed:
-            faults[worded.excerpt.utterance] = f"has {frames} frames, and its words need {needed}"
-        else:
-            faults[worded.excerpt.utterance] = "no path through its words fits the speech"
+    results: dict[int, Aligned] = {}
+    for own_model, heard in by_adaptation(model, speech):
+        own = {
+            index: tokens for index, tokens in sentences.items() if heard.features.lengths[index]
+        }
+        paths = list(worded_paths(own_model, heard, own))
+        faults |= {w.excerpt.utterance: _why_lost(w.excerpt) for w in paths if w.path is None}
+        found = [worded for worded in paths if worded.path is not None]
+        results.update(_read_all(own_model, heard, own, found, components))
     for index, fault in sorted(faults.items()):
         logger.warning("%s: not aligned: %s", where(speech.utterances[index]), fault)
-    if not found:
+    if not results:
         raise InputError(f"none of the {len(speech.utterances)} utterances could be aligned")
+    aligned = {speech.utterances[index].id: results[index] for index in sorted(results)}
+    return Alignments(aligned, {speech.utterances[i].id: f for i, f in faults.items()}, unknown)
 
+
+def _why_lost(excerpt: Excerpt) -> str:
+    if excerpt.length < excerpt.network.shortest:
+        return f"has {excerpt.length} frames, and its words need {excerpt.network.shortest}"
+    return "no path through its words fits the speech"
+
+
+def _read_all(
+    model: Model,
+    speech: FeatureSet,
+    sentences: Mapping[int, Sequence[Token]],
+    found: Sequence[WordedPath],
+    components: bool,
+) -> Iterator[tuple[int, Aligned]]:
     states = [states_on(worded.excerpt, worded.path) for worded in found]
     visits = [
         Visits(worded.excerpt, np.minimum(own, model.num_states - 1), worded.path.duration)
         for worded, own in zip(found, states, strict=True)
     ]
-    aligned = {}
     for worded, own, fit in zip(
         found, states, fits(model, speech, visits, components), strict=True
     ):
         index = worded.excerpt.utterance
         result = _read(model, speech, sentences[index], worded, own, fit)
         table = np.column_stack([own, fit.winners]) if components else None
-        aligned[speech.utterances[index].id] = result._replace(components=table)
-    return Alignments(aligned, {speech.utterances[i].id: f for i, f in faults.items()}, unknown)
+        yield index, result._replace(components=table)
 
 
 def _fault(model: Model, tokens: Sequence[Token], frames: int) -> str | None:

@@ -2,13 +2,15 @@
 
 import dataclasses
 import logging
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
+from segjax.corpus.feature_set import FeatureSet
 from segjax.corpus.utterances import Corpus, where
+from segjax.decoding.adapt import by_adaptation
 from segjax.decoding.confidence import timed_words
 from segjax.decoding.lattice_search import apply_ngram, best_paths
 from segjax.decoding.link_scores import with_new_acoustics
@@ -51,7 +53,7 @@ def rescore(
     speech = model_features(model, corpus.utterances, rescoring, first_pass)
     hypotheses = {utterance.id: Hypothesis((), -np.inf) for utterance in corpus.utterances}
     index, times = {u.id: i for i, u in enumerate(speech.utterances)}, {}
-    for name, lattice in with_new_acoustics(model, speech, lattices):
+    for name, lattice in _scored_again(model, speech, lattices):
         weights = _weights(rescoring, model, lattices[name], lattice)
         lattice = dataclasses.replace(apply_ngram(lattice, ngram) if ngram else lattice, **weights)
         if best := best_spans(lattice, model.front_end):
@@ -64,6 +66,15 @@ def rescore(
             logger.warning("utterance %s: no path of its lattice fits the model", name)
     references = {u.id: u.words for u in speech.utterances if u.words is not None}
     return scored(hypotheses, references, {u.id: u.speaker for u in corpus.utterances}, timed=times)
+
+
+def _scored_again(
+    model: Model, speech: FeatureSet, lattices: Mapping[str, Lattice]
+) -> Iterator[tuple[str, Lattice]]:
+    for own_model, heard in by_adaptation(model, speech):
+        names = {u.id for u, n in zip(heard.utterances, heard.features.lengths, strict=True) if n}
+        own = {name: lattice for name, lattice in lattices.items() if name in names}
+        yield from with_new_acoustics(own_model, heard, own)
 
 
 def _weights(rescoring: Rescoring, model: Model, old: Lattice, new: Lattice) -> dict[str, Any]:

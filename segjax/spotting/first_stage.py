@@ -17,6 +17,7 @@ import numpy as np
 
 from segjax.batching.batches import Excerpt
 from segjax.corpus.feature_set import FeatureSet
+from segjax.decoding.adapt import by_adaptation
 from segjax.decoding.search import Found, search
 from segjax.decoding.setup import DecoderOptions, path_scores, whole_utterances, with_lexicon
 from segjax.decoding.spans import FrameSpan, seconds, word_spans
@@ -57,7 +58,15 @@ def putative_hits(
     model: Model, speech: FeatureSet, keywords: Sequence[str], options: Spotting
 ) -> list[Putative]:
     """Every keyword on each utterance's best path, whatever its score."""
+    order = {utterance.id: index for index, utterance in enumerate(speech.utterances)}
     keywords = list(dict.fromkeys(keywords))
+    hits = (hit for part in by_adaptation(model, speech) for hit in _hits(*part, keywords, options))
+    return sorted(hits, key=lambda putative: order[putative.hit.utterance])
+
+
+def _hits(
+    model: Model, speech: FeatureSet, keywords: list[str], options: Spotting
+) -> list[Putative]:
     inventory, fillers = _spotting_inventory(model.inventory, keywords)
     # Fillers of one state have no shape or duration, so segment scores would favour one side.
     model = with_parameters(with_lexicon(model, inventory), boundaries=None)
@@ -128,7 +137,8 @@ def _as_one_unit(inventory: Inventory, word: str) -> Unit:
     """A word's triphones, with a copy of its first and last for each neighbour they may have."""
     builder, anything = Builder(inventory), frozenset({*inventory.units, SILENCE})
     entries, exits = builder.word(word, 0, anything, anything)
-    ways_in = [(OUTSIDE, port.node, port.weight) for port in entries]
+    best = max(port.weight for port in entries)  # a keyword has no homophone to lose to
+    ways_in = [(OUTSIDE, port.node, port.weight - best) for port in entries]
     ways_out = [(port.node, OUTSIDE, port.weight) for port in exits]
     return Unit(tuple(builder.states), (*ways_in, *builder.arcs, *ways_out))
 

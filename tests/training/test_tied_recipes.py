@@ -118,7 +118,7 @@ def test_too_little_speech_is_reported(caplog):
     assert "30 of 30 speakers have too little speech" in caplog.text
 
 
-def test_too_little_speech_is_reported_and_decoded_as_without_adaptation(caplog):
+def test_too_little_speech_is_reported_and_treated_as_without_adaptation(caplog):
     sat, (first, *others) = model("sat"), unseen().utterances
     mixed = segjax.Corpus((dataclasses.replace(first, speaker=None), *others))
     plain = dataclasses.replace(sat, parameters=sat.adaptation.independent, adaptation=None)
@@ -126,6 +126,29 @@ def test_too_little_speech_is_reported_and_decoded_as_without_adaptation(caplog)
     assert re.search(r"1 of \d speakers have too little speech", caplog.text)
     assert found[first.id] == unadapted[first.id]
     assert all(found[u.id].words and found[u.id].score != unadapted[u.id].score for u in others)
+    lattices = {first.id: segjax.decode(plain, mixed, lattices=True).hypotheses[first.id].lattice}
+    for task in (
+        lambda m: segjax.align(m, mixed)[first.id],
+        lambda m: [h for h in segjax.spot(m, mixed, first.words).hits if h.utterance == first.id],
+        lambda m: segjax.rescore(m, mixed, lattices).hypotheses[first.id][:2],
+    ):
+        assert task(sat) and task(sat) == task(plain)
+
+
+def test_the_commoner_of_two_homophones_is_recognised_if_the_n_gram_is_indifferent(tmp_path):
+    def respelt(speech):
+        said = (tuple(w.replace("ab", "zz") for w in u.words) for u in speech.utterances)
+        pairs = zip(speech.utterances, said, strict=True)
+        utterances = tuple(dataclasses.replace(u, words=words) for u, words in pairs)
+        lexicon = {**toy.LEXICON, "zz": toy.LEXICON["ab"]}
+        return dataclasses.replace(speech, utterances=utterances, lexicon=lexicon)
+
+    words = [*toy.LEXICON, "zz", "<s>", "</s>"]
+    rows = "".join(f"-1 {word}\n" for word in words)
+    (tmp_path / "lm").write_text(f"\\data\\\nngram 1={len(words)}\n\\1-grams:\n{rows}\\end\\\n")
+    tied = segjax.train(respelt(training()), recipe="triphone", **QUICK)
+    heard = segjax.decode(tied, respelt(unseen()), ngram=str(tmp_path / "lm")).hypotheses.values()
+    assert {"ab", "zz"} & {word for hypothesis in heard for word in hypothesis.words} == {"zz"}
 
 
 @pytest.mark.parametrize("family", ["gmm", "cdn", "segmental", "variable", "indicator"])
