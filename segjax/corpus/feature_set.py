@@ -11,10 +11,12 @@ from segjax.errors import InputError
 from segjax.features.settings import FrontEnd
 from segjax.formats.records import Span
 
+_BACKGROUND_SHARE = 0.25  # of an utterance's frames
+
 
 @dataclass(frozen=True, eq=False)
 class FeatureSet:
-    """conditions: [U, C]. speakers: [U] as in an `Observation`.
+    """conditions: [U, C], and then any background. speakers: [U] as in an `Observation`.
 
     adapted: [U] for a `sat` model, whether each had a speaker's transform.
     """
@@ -60,6 +62,21 @@ def read_features(
     index: dict[str | None, int] = {name: row for row, name in enumerate(known_speakers)}
     speakers = np.array([index.get(u.speaker, len(index)) for u in utterances], np.int32)
     return FeatureSet(utterances, features, conditions, speakers)
+
+
+def with_background(speech: FeatureSet, plain: FeatureSet, cepstra: int | None) -> FeatureSet:
+    """With the mean of each utterance's quietest frames after its conditions.
+
+    That is their log energy in `plain`, which has the front end's own features, and then their
+    features in `speech`. Those after the first `cepstra` are deltas, and count as 0.
+    """
+    rows = np.zeros((len(speech.utterances), 1 + speech.features.dimension), np.float32)
+    for index in np.flatnonzero(speech.features.lengths).tolist():
+        energy = plain.features[index][:, 0]
+        quiet = np.argsort(energy, kind="stable")[: max(int(_BACKGROUND_SHARE * len(energy)), 1)]
+        rows[index, 0] = energy[quiet].mean()
+        rows[index, 1:][:cepstra] = speech.features[index][quiet, :cepstra].mean(0)
+    return replace(speech, conditions=np.hstack([speech.conditions, rows]))
 
 
 def frames_of(mark: Span, frames: int, front_end: FrontEnd) -> tuple[int, int]:

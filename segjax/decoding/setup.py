@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from segjax.batching.batches import Excerpt
-from segjax.corpus.feature_set import FeatureSet, has_snr, read_features
+from segjax.corpus.feature_set import FeatureSet, has_snr, read_features, with_background
 from segjax.corpus.feature_store import FeatureStore
 from segjax.corpus.layouts.reading import Reading
 from segjax.corpus.transcripts import in_words_of
@@ -130,11 +130,13 @@ def model_features(
         )
     _warn_of_other_kinds(model, utterances)
     transforms = model.adaptation and speaker_transforms(model, speech, first_pass)
-    speech = projected(speech, model.projection, transforms)
+    plain, speech = speech, projected(speech, model.projection, transforms)
+    if model.density.family.conditioning.reads_background(model.options):
+        speech = in_its_background(model, speech, plain)
     if source == "likelihood" and "snr" in conditions:
         speech = _with_likeliest_snr(model, speech)
     for (name, (low, high)), values in zip(
-        model.condition_ranges.items(), speech.conditions.T, strict=True
+        model.condition_ranges.items(), speech.conditions.T, strict=False
     ):
         margin = 0.02 * (high - low)
         if outside := int(((values < low - margin) | (values > high + margin)).sum()):
@@ -146,6 +148,13 @@ def model_features(
                 high,
             )
     return speech
+
+
+def in_its_background(model: Model, speech: FeatureSet, plain: FeatureSet) -> FeatureSet:
+    """`with_background`, if the model hears audio. plain: the speech before any projection."""
+    if model.front_end.sample_rate is None:
+        return speech
+    return with_background(speech, plain, None if model.projection else model.front_end.cepstra)
 
 
 def _input_size(model: Model) -> int:

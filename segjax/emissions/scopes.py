@@ -60,21 +60,25 @@ def of_speaker(tree: Any, speaker: AnyArray | int) -> Any:
     return jax.tree.map(select, tree, is_leaf=is_wrapped)
 
 
-def add_rows(rows: Any, states: Array, speaker: Array, state_count: int, speakers: int) -> Any:
-    """The sum of B rows of statistics, each for its own `states` [B, n] and `speaker` [B]."""
+def add_rows(
+    rows: Any, states: Array, speaker: Array, state_count: int, speakers: int, sums: Any = None
+) -> Any:
+    """Any `sums` plus B rows of statistics, each for its own `states` [B, n] and `speaker` [B]."""
 
-    def add(part: Any) -> Any:
+    def add(part: Any, old: Any = None) -> Any:
         if isinstance(part, Shared):
-            return Shared(part.value.sum(0))
+            return Shared(part.value.sum(0) + (0 if old is None else old.value))
         if isinstance(part, PerSpeaker):
             if not speakers:
                 raise ValueError("a PerSpeaker statistic needs a PerSpeaker parameter")
-            return PerSpeaker(jax.ops.segment_sum(part.value, speaker, speakers, mode="clip"))
+            own = jax.ops.segment_sum(part.value, speaker, speakers, mode="clip")
+            return PerSpeaker(own + (0 if old is None else old.value))
         if part.shape[:2] != states.shape:
             raise ValueError(
                 f"a statistic of shape {part.shape[1:]} does not have the {states.shape[1]} states "
                 "first; wrap it in Shared or PerSpeaker"
             )
-        return jnp.zeros((state_count, *part.shape[2:]), part.dtype).at[states].add(part)
+        old = jnp.zeros((state_count, *part.shape[2:]), part.dtype) if old is None else old
+        return old.at[states].add(part)
 
-    return jax.tree.map(add, rows, is_leaf=is_wrapped)
+    return jax.tree.map(add, rows, *[sums] * (sums is not None), is_leaf=is_wrapped)

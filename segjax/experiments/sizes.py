@@ -21,9 +21,9 @@ def floats_per_state(study: Study, options: Mapping[str, Any]) -> int:
     size = (front_end.dimension if ready is None else ready.shape[1]) // model.streams
     shape, frames = (1, model.mixtures), 40
     seed = Gaussians(jnp.ones(shape), jnp.zeros((*shape, size)), jnp.ones((*shape, size)))
-    noise, conditions = (
-        rng.random((frames, n), np.float32) for n in (size, len(family.conditioning.names(model)))
-    )
+    columns = len(family.conditioning.names(model))
+    columns += (1 + size) * (ready is None and family.conditioning.reads_background(model))
+    noise, conditions = (rng.random((frames, n), np.float32) for n in (size, columns))
     zeros, opens = np.zeros(frames, int), np.arange(frames) % 4 == 0
     aligned = Alignment(
         noise, conditions, zeros, zeros, zeros, zeros, opens, opens, opens, np.ones((1, 1), bool), 1

@@ -192,7 +192,9 @@ def _parameters(arrays: Mapping[str, np.ndarray], emission: Any, streams: int) -
     def group(kind: Any, prefix: str) -> Any:
         if not _under(f"{prefix}.", arrays):
             return None
-        return kind(*(part(f"{prefix}.{name}") for name in kind._fields))
+        held = {name.split(".")[0] for name in _under(f"{prefix}.", arrays)}
+        fields = (name for name in kind._fields if name in held or name not in kind._field_defaults)
+        return kind(**{name: part(f"{prefix}.{name}") for name in fields})
 
     timed: Any = {name: arrays.get(f"timing.{name}") for name in Timing._fields}
     boundaries = None

@@ -13,6 +13,8 @@ from segjax.batching.batches import Batches, Excerpt
 from segjax.batching.plans import BatchCost
 from segjax.corpus.feature_set import FeatureSet
 from segjax.decoding.adapt import projected, voice
+from segjax.decoding.setup import in_its_background
+from segjax.emissions import FAMILIES
 from segjax.model.model import Model, with_history
 from segjax.training.alignments import stable_hash
 from segjax.training.posteriors import Posteriors
@@ -56,7 +58,7 @@ class Job:
         self.targets, self.settings = targets, settings
         self._excerpts: tuple[tuple, Sequence[Excerpt]] = ((), [])
         self._voices = sorted({voice(utterance) for utterance in targets.corpus.utterances})
-        self._speech: tuple[tuple, FeatureSet] = ((None, None), targets.speech)
+        self._speech: tuple[tuple, FeatureSet] = ((..., ...), targets.speech)  # none is made yet
         self._batches: tuple[tuple, Batches | None] = ((), None)
 
     def speech(self, state: State) -> FeatureSet:
@@ -66,17 +68,18 @@ class Job:
             transforms = (
                 None if sources[1] is None else dict(zip(self._voices, sources[1], strict=True))
             )
-            self._speech = (
-                sources,
-                self._kept(projected(self.targets.speech, sources[0], transforms)),
-            )
+            plain, family = self.targets.speech, FAMILIES[self.settings.training.model]
+            speech = self._kept(projected(plain, sources[0], transforms))
+            if family.conditioning.reads_background(self.settings.model):
+                speech = in_its_background(state.model, speech, plain)
+            self._speech = (sources, speech)
         return self._speech[1]
 
     def _kept(self, speech: FeatureSet) -> FeatureSet:
         """The same, but projected only once, if there is room for the result."""
         features = speech.features
         fits = 4 * features.dimension * features.lengths.sum() <= _KEPT_BYTES
-        return speech.kept() if fits else speech
+        return speech.kept() if fits and speech is not self.targets.speech else speech
 
     def with_transforms(self, state: State, found: Mapping[str, np.ndarray]) -> State:
         """The state with all hosts' fMLLR transforms, given this one's by voice."""

@@ -87,16 +87,24 @@ class Posteriors:
             self._blocks = (layout, [_block(part, speech, *layout) for part in self._parts()])
         if durations not in self._transitions:
             self._transitions[durations] = self._count_transitions(durations)
-        step = functools.partial(accumulate_step, density, devices.replicate(parameters))
+        placed = devices.replicate(parameters)
 
         def run(block: Block) -> Any:
-            running = None
-            batches = _batches(block, speech, counted)
-            for part in devices.fetched(step(*devices.spread(batch)) for batch in batches):
-                running = devices.add(running, part)
-            return running
+            # A block's sums stay on the device: a step touches few of their rows.
+            batches = map(devices.spread, _batches(block, speech, counted))
+            first = next(batches)
+            shapes = accumulate_step.eval_shape(density, placed, None, *first)[1]
+            sums = devices.replicate(jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), shapes))
 
-        score, emission = functools.reduce(devices.add, devices.run_all(run, self._blocks[1]))
+            def scores() -> Iterator[Array]:
+                nonlocal sums
+                for batch in itertools.chain([first], batches):
+                    score, sums = accumulate_step(density, placed, sums, *batch)
+                    yield score
+
+            return sum(map(float, devices.fetched(scores()))), sums
+
+        score, emission = functools.reduce(devices.add, devices.run_all(run, self._blocks[1]), None)
         if self._rest is None:
             self._rest = self.total - score if np.isfinite(self.total) else 0.0
         return float(score + self._rest), em.Statistics(emission, self._transitions[durations])
@@ -184,16 +192,17 @@ def _batches(block: Block, speech: FeatureSet, counted: FeatureSet | None) -> It
         )
 
 
-@jax.jit(static_argnames="density")
+@jax.jit(static_argnames="density", donate_argnames="running")
 def accumulate_step(
     density: Density,
     parameters: Parameters,
+    running: Any,
     state: Array,
     observation: Observation,
     posterior: Array,
     counted: Array | None = None,
 ) -> tuple[Array, tuple[Any, ...]]:
-    """Σ posterior · log density over G tiles, and their statistics for all S states."""
+    """Σ posterior · log density over G tiles, and all S states' `running` sums with theirs."""
 
     def tile(state: Array, observation: Observation, posterior: Array, counted: Any) -> Any:
         local, weights = acoustic.restrict(parameters, state[None]), posterior[..., None, :]
@@ -205,5 +214,5 @@ def accumulate_step(
     scores, sums = jax.vmap(tile)(state, observation, posterior, counted)
     sizes = (len(parameters.timing.loop), scopes.speaker_rows(parameters))
     return scores.sum(), scopes.add_rows(
-        sums, state[:, None], jnp.asarray(observation.speaker), *sizes
+        sums, state[:, None], jnp.asarray(observation.speaker), *sizes, running
     )

@@ -72,7 +72,10 @@ class Training:
         maximum=256,
     )
     silence_states: int = option(
-        3, "States of optional silence; 0 for none.", minimum=0, maximum=32
+        3,
+        "States of optional silence; 0 for none. With triphones of sentences the default is 5.",
+        minimum=0,
+        maximum=32,
     )
     init: str = option(
         "flat",
@@ -181,10 +184,11 @@ def _defaults_for(corpus: Corpus, values: Mapping[str, Any]) -> dict[str, Any]:
     if "normalise" not in values and all(u.speaker for u in corpus.utterances):
         defaults |= {"normalise": "speaker", "normalise_variance": True}
     if values.get("recipe", "mono") != "mono" and corpus.lexicon:
-        # 4 components for 40 minutes of speech, and 8 for five hours.
         words = sum(len(u.words or ()) for u in corpus.utterances)
-        mixtures = int(np.clip(np.round(8 * (words / 50_000) ** 0.3), 2, 24))
-        defaults |= {"variance_floor": 0.01, "mixtures": mixtures}
+        mixtures = int(np.clip(np.round(8 * (words / 50_000) ** 0.3), 8, 24))  # 8 up to five hours
+        defaults |= {"variance_floor": 0.01, "mixtures": mixtures, "silence_states": 5}
+        if values.get("model", BASELINE) == BASELINE:  # the last stage has trained it already
+            defaults["iterations"] = 3
         defaults |= {} if "lm_weight" in values else {"lm_weight": 16.0, "word_penalty": 10.0}
     return defaults
 

@@ -117,9 +117,13 @@ def test_every_step_lowers_cleanly_for_gpu_and_tpu(family, monkeypatch):
     for module, name in [*((band_pass, name) for name in names), (posteriors, "accumulate_step")]:
 
         def noting(*arguments, step=getattr(module, name), name=name):  # noqa: B008
-            calls[name, arguments[0] if name == "forward_tile" else ""] = (step, arguments)
+            calls[name, arguments[0] if name == "forward_tile" else ""] = (
+                step,
+                jax.device_get(arguments),
+            )
             return step(*arguments)
 
+        noting.eval_shape = getattr(module, name).eval_shape
         monkeypatch.setattr(module, name, noting)
     speech, excerpts = prepared(model, [sentence(25), sentence(3)])
     arguments = (model.density, model.parameters, speech, excerpts)

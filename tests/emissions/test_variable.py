@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 from scipy.linalg import block_diag
 
-from segjax.emissions import gmm, mixtures, shrinkage, variable
+from segjax.emissions import gmm, mixtures, variable
 from segjax.emissions.family import Alignment, Observation
-from segjax.emissions.variable import Options
+from segjax.emissions.variable import Options, shrinkage
 from segjax.training.settings import read_settings
 
 
@@ -119,6 +119,24 @@ def test_under_the_prior_a_state_follows_conditions_that_only_the_other_has_hear
     # The second state goes over half of the way from its own values to the first one's.
     assert (0.875 + 1.75) / 2 < mean[1] < 1.75
     assert deviation([35], 0) < spread[1] < deviation([(17.5 + 35) / 2], 0)
+
+
+def test_a_background_that_the_snr_does_not_predict_is_followed():
+    frames, snr, states = data(lambda v, s: s + 0.02 * v[0], lambda v, s: 1.0)
+    level, colour = np.random.default_rng(1).uniform(-1, 1, (2, 400, 1)).astype("f")
+    centre = (states + 0.02 * snr[:, 0])[:, None, None]
+    frames = centre + 0.6 * colour[..., None] + np.exp(-0.4 * level[..., None]) * (frames - centre)
+    conditions = np.hstack([snr, level - 0.1 * snr, colour + 0.05 * snr])
+    options = Options(degree=1, variance_degree=1, prior=5.0, background=True, variance_floor=1e-3)
+    parameters, _ = trained(frames.astype("f"), conditions, states, options, 20)
+    unusual, usual = (
+        variable.instantiate(parameters, np.array(given, "f"), options)
+        for given in ([10, 0.8 - 1, -0.7 + 0.5], [10])
+    )
+    np.testing.assert_allclose(unusual.mean.ravel(), np.array([0.2, 1.2]) - 0.42, atol=0.06)
+    np.testing.assert_allclose(np.sqrt(unusual.variance.ravel()), np.exp(-0.32), rtol=0.05)
+    np.testing.assert_allclose(usual.mean.ravel(), [0.2, 1.2], atol=0.08)
+    np.testing.assert_allclose(np.sqrt(usual.variance.ravel()), 1, rtol=0.06)
 
 
 def test_the_paper_is_asked_for_by_its_own_options():

@@ -1,0 +1,120 @@
+"""The model's form: its options, its parameters, and the Gaussians that they give."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from segjax.emissions import gmm
+from segjax.emissions.family import ModelOptions
+from segjax.emissions.polynomials import exponents, monomials, to_unit_range
+from segjax.emissions.scopes import Shared
+from segjax.options import option
+
+_FURTHEST = 1.5  # the most that a term of the background counts for: three standard deviations
+
+
+@dataclass(frozen=True)
+class Options(ModelOptions):
+    variables: tuple[str, ...] = option(
+        ("snr",), "Variable: the conditions to follow; snr, or numeric columns of the manifest."
+    )
+    degree: int = option(2, "Variable: degree of the means.", minimum=0, maximum=12)
+    variance_degree: int = option(
+        0,
+        "Variable: degree of the log variances. With a prior: as degree, up to 2.",
+        minimum=0,
+        maximum=6,
+    )
+    tie: str = option(
+        "none",
+        "Variable: who shares the terms of the means other than the constant.",
+        choices=("none", "state", "unit", "all"),
+    )
+    damping: float = option(
+        10.0, "Variable: frames of evidence that a coefficient needs to move freely.", minimum=1e-3
+    )
+    prior: float = option(
+        0.0,
+        "Variable: frames of evidence that draw a curve towards what all states share, in place "
+        "of damping. Training's default is 1000; 0 is the paper's maximum likelihood.",
+        minimum=0,
+    )
+    background: bool = option(
+        False,
+        "Variable: also follow the level and the spectrum of each utterance's own background. It "
+        "needs audio and a prior, and is then on in training.",
+    )
+
+
+class Polynomials(NamedTuple):
+    """weight: [S, M]. mean (c): [S, M, F, P]. log_variance (a): [S, M, F, Q].
+
+    low, high: [C] the range of the conditions in training.
+    group: [S] states with the same number share their polynomials, if these are tied.
+    usual: [1 + F, K + 1] for the background's level and features: the polynomial in the conditions
+        that predicts each, and the factor that brings the rest to a deviation of ½.
+    """
+
+    weight: Array
+    mean: Array
+    log_variance: Array
+    low: Shared
+    high: Shared
+    group: Array
+    usual: Shared | None = None
+
+
+def basis(parameters: Polynomials, conditions: Array, degree: int) -> Array:
+    """[K] the monomials of the conditions [C], which the background [1 + F] may follow."""
+    low, high = parameters.low.value, parameters.high.value
+    return monomials(to_unit_range(conditions[..., : len(low)], low, high), degree)
+
+
+def terms(parameters: Polynomials, conditions: Array, options: Options) -> tuple[Array, Array]:
+    """φ of the means [P, F] and of the log variances [Q]. With no background, it is the usual."""
+    of_mean, of_variance = (
+        basis(parameters, conditions, degree)
+        for degree in (options.degree, options.variance_degree)
+    )
+    size, heard = parameters.mean.shape[-2], conditions[len(parameters.low.value) :]
+    shared = jnp.broadcast_to(of_mean[:, None], (len(of_mean), size))
+    if parameters.usual is None:
+        return shared, of_variance
+    usual, unusual = parameters.usual.value, jnp.zeros(1 + size)
+    if len(heard):
+        unusual = (heard - (usual[:, :-1] * of_mean).sum(1)) * usual[:, -1]
+        unusual = jnp.clip(unusual, -_FURTHEST, _FURTHEST)
+    level, features = unusual[0], unusual[1:]
+    return jnp.vstack([shared, jnp.full(size, level), features]), jnp.append(of_variance, level)
+
+
+def orders(parameters: Polynomials, coefficients: Array, degree: int) -> np.ndarray:
+    """The degree of each term but the constant. Those of the background are linear."""
+    own = exponents(len(parameters.low.value), degree).sum(1)[1:]
+    return np.append(own, np.ones(coefficients.shape[-1] - 1 - len(own), int))
+
+
+def instantiate(parameters: Polynomials, conditions: Array, options: Options) -> gmm.Gaussians:
+    """The ordinary Gaussian mixtures for one environment [C]."""
+
+    def value(coefficients: Array, phi: Array) -> Array:
+        # On a CPU a few terms add three times faster written out than as a reduction.
+        first, *later = (coefficients[..., j] * phi[j] for j in range(len(phi)))
+        return sum(later, first)
+
+    mean, log_variance = map(value, parameters[1:3], terms(parameters, conditions, options))
+    return gmm.Gaussians(parameters.weight, mean, jnp.exp(log_variance))
+
+
+def usual_background(parameters: Polynomials, conditions: np.ndarray, options: Options) -> Shared:
+    """`Polynomials.usual`, by least squares on the rows [n, C + 1 + F] of the training set."""
+    rows = np.unique(conditions, axis=0)
+    known = np.asarray(basis(parameters, jnp.asarray(rows), options.degree), float)
+    heard = rows[:, len(parameters.low.value) :]
+    fit = np.linalg.lstsq(known, heard, rcond=1e-4)[0]
+    deviation = (heard - known @ fit).std(0)
+    factor = np.where(deviation > 1e-4, 0.5 / np.maximum(deviation, 1e-4), 0)
+    return Shared(jnp.asarray(np.column_stack([fit.T, factor]), jnp.float32))
