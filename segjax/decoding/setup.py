@@ -113,6 +113,7 @@ def model_features(
     utterances: Sequence[Utterance],
     options: DecoderOptions,
     first_pass: FirstPass | None = None,
+    adapter: Callable[..., dict[str, np.ndarray]] = speaker_transforms,
 ) -> FeatureSet:
     """The features and conditions that the model scores, adapted to each speaker if it is `sat`."""
     utterances = in_words_of(model.inventory.lexicon, utterances)
@@ -129,7 +130,7 @@ def model_features(
             f"the model has {_input_size(model)}"
         )
     _warn_of_other_kinds(model, utterances)
-    transforms = model.adaptation and speaker_transforms(model, speech, first_pass)
+    transforms = model.adaptation and adapter(model, speech, first_pass)
     plain, speech = speech, projected(speech, model.projection, transforms)
     if model.density.family.conditioning.reads_background(model.options):
         speech = in_its_background(model, speech, plain)

@@ -8,20 +8,20 @@ So a share of 1 for one part is that part's model alone.
 """
 
 import dataclasses
-from collections.abc import Mapping, Sequence
-from typing import NamedTuple
+from collections.abc import Mapping
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from segjax.corpus.feature_set import FeatureSet
 from segjax.corpus.utterances import Corpus
 from segjax.decoding import loops
+from segjax.decoding.adapt import speaker_transforms
 from segjax.decoding.link_scores import with_new_acoustics
 from segjax.decoding.recognise import Recognition, recognise, scored
 from segjax.decoding.setup import DecoderOptions, model_features
 from segjax.decoding.tuning import Tuned, best_words, tune_weights
 from segjax.formats.lattice import Lattice
-from segjax.formats.records import Words
 from segjax.model.model import Model
 
 _WEIGHT_FACTORS = (0.7, 0.85, 1.0, 1.15, 1.3)
@@ -43,7 +43,7 @@ class Rescored:
             corpus,
             DecoderOptions(feature_cache=cache),
         )
-        self._first_words: dict[bool, Sequence[Words | None]] = {}
+        self._transforms: dict[str, np.ndarray] | None = None
         self._baseline_speech = speech = self._speech(baseline)
         decoding = loops.Decoding(lattices=True, lattice_beam=beam)
         self.first_pass = recognise(baseline, corpus, speech, decoding, timed=True)
@@ -97,10 +97,11 @@ class Rescored:
         return {name: combined(name, lattice) for name, lattice in self._lattices.items()}
 
     def _speech(self, model: Model) -> FeatureSet:
-        return model_features(model, self._corpus.utterances, self._options, self._same_first_pass)
+        utterances = self._corpus.utterances
+        return model_features(model, utterances, self._options, loops.first_pass, self._adapter)
 
-    def _same_first_pass(self, model: Model, speech: FeatureSet) -> Sequence[Words | None]:
+    def _adapter(self, *arguments: Any) -> dict[str, np.ndarray]:
         """All parts adapt by the baseline's Gaussians, so they get the same transforms."""
-        if (is_first := speech.adapted is None) not in self._first_words:
-            self._first_words[is_first] = loops.first_pass(model, speech)
-        return self._first_words[is_first]
+        if self._transforms is None:
+            self._transforms = speaker_transforms(*arguments)
+        return self._transforms

@@ -4,6 +4,7 @@ Tuerk and Young tested their model in this way. All parts share the baseline's s
 """
 
 import dataclasses
+import logging
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -11,18 +12,21 @@ from typing import Any
 import numpy as np
 
 from segjax.corpus.effects import add_noise
+from segjax.corpus.utterances import Corpus
 from segjax.decoding.recognise import Recognition
 from segjax.emissions.boundaries import KINDS
 from segjax.errors import InputError
 from segjax.experiments.combination import Combination, Rescored
 from segjax.experiments.report import Report, difference, error_plot, error_table, plain
-from segjax.experiments.segment_viterbi import keeping
 from segjax.experiments.study import Fold, Study, System, error_figures
-from segjax.model.model import Model, parameter_count
+from segjax.model.model import Model, parameter_count, with_segment_scores
 from segjax.options import option
+
+logger = logging.getLogger(__name__)
 
 TRAINING_SNRS, TEST_SNRS = (0, 30), (0, 15)
 PARTS = ("variable", "indicator", "segmental", "durations", "shapes")
+_ITERATIONS = 5  # of a part, which starts from the trained baseline
 _SEGMENT_SCORES = {"durations": ("units", "words"), "shapes": ("shapes",)}
 
 
@@ -32,7 +36,7 @@ class Options:
     added_noise: str | None = option(
         None, "A noise for all the speech: a file, or white, pink or car."
     )
-    rescoring_beam: float = option(45.0, "The beam of the lattices.", minimum=0)
+    rescoring_beam: float = option(70.0, "The beam of the lattices.", minimum=0)
 
 
 def run(study: Study, options: Options) -> Report:
@@ -44,17 +48,23 @@ def run(study: Study, options: Options) -> Report:
         study = _in_noise(study, options.added_noise, report)
     system, cache = study.train(), study.training.get("feature_cache")
     (baseline,) = system.models
-    dev, test = (
-        Rescored(baseline, corpus, options.rescoring_beam, cache)
-        for corpus in (study.dev, study.folds[0].test)
-        if corpus
-    )
-    alone, sizes = {"baseline": dev.tuned({})}, [parameter_count(baseline)]
-    for part, model in _parts(study, system, options):
-        for rescored in (dev, test):
-            rescored.add(part, model)
-        alone[part] = dev.tuned({part: 1.0})
-        sizes.append(parameter_count(model))
+    parts = dict(_parts(study, system, options))
+    sizes = [parameter_count(model) for model in (baseline, *parts.values())]
+
+    def rescored(corpus: Corpus) -> Rescored:
+        found = Rescored(baseline, corpus, options.rescoring_beam, cache)
+        for part, model in parts.items():
+            logger.info("rescoring %d utterances with %s", len(corpus), part)
+            found.add(part, model)
+        return found
+
+    assert study.dev is not None
+    dev = rescored(study.dev)
+    alone = {"baseline": dev.tuned({})} | {part: dev.tuned({part: 1.0}) for part in parts}
+    steps = {_last_added(step): step for step in dev.grown()}
+    for name, combination in (alone | steps).items():
+        logger.info("%s: %d errors on the dev split", name, combination.tuned.errors)
+    test = rescored(study.folds[0].test)
 
     systems = report.metrics["alone"] = _figures(alone, dev, test)
     more = {speed: [_by_speed(f[speed]) for f in systems.values()] for speed in ("slow", "fast")}
@@ -70,7 +80,6 @@ def run(study: Study, options: Options) -> Report:
     )
     report.plot("errors", error_plot(systems))
 
-    steps = {_last_added(step): step for step in dev.grown()}
     systems = report.metrics["together"] = _figures(steps, dev, test)
     report.section(
         "Together",
@@ -99,14 +108,14 @@ def _in_noise(study: Study, noise: str, report: Report) -> Study:
 
 
 def _parts(study: Study, baseline: System, options: Options) -> Iterator[tuple[str, Model]]:
-    size = baseline.models[0].options.mixtures
+    size, study = baseline.models[0].options.mixtures, study.defaulting(iterations=_ITERATIONS)
     for family in (part for part in options.parts if part not in _SEGMENT_SCORES):
         # With two mixtures in each state, half the components make the indicator model as large.
         mixtures = max(size // 2, 1) if family == "indicator" else size
         yield family, study.train(baseline, model=family, mixtures=mixtures).models[0]
     if scores := [part for part in options.parts if part in _SEGMENT_SCORES]:
         (model,) = study.train(baseline, segment_scores=KINDS, iterations=0).models
-        yield from ((part, keeping(model, _SEGMENT_SCORES[part])) for part in scores)
+        yield from ((part, with_segment_scores(model, _SEGMENT_SCORES[part])) for part in scores)
 
 
 def _figures(

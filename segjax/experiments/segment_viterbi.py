@@ -10,7 +10,7 @@ from segjax.emissions.boundaries import KINDS
 from segjax.errors import InputError
 from segjax.experiments.report import Report, error_plot, error_table
 from segjax.experiments.study import NoOptions, Study, compared
-from segjax.model.model import Model, with_parameters
+from segjax.model.model import Model, with_segment_scores
 from segjax.training.settings import read_settings
 
 PAPER_ERRORS = {"without": (26.3, 19.9, "", 17.9, 19.9), "with": (19.5, 13.5, "", 12.6, 13.6)}
@@ -42,7 +42,7 @@ def run(study: Study, options: Options) -> Report:
         }
         full = part.train(durations="gamma", segment_scores=KINDS)
         for name, kept in MODES.items():
-            trained[name] = full.changed(functools.partial(keeping, kept=kept))
+            trained[name] = full.changed(functools.partial(with_segment_scores, kept=kept))
         systems = compared({name: part.test(system) for name, system in trained.items()})
         for name, system in trained.items():
             systems[name]["parameters"] += _timing_floats(system.models[0])
@@ -62,11 +62,3 @@ def _timing_floats(model: Model) -> int:
         per_component = 1 + 2 * shapes.mean[0, :, 0].size
         count += int((shapes.weight > 0).sum()) * per_component + shapes.typical.size
     return count + sum(x.size for x in jax.tree.leaves((scores.units, scores.words)))
-
-
-def keeping(model: Model, kept: tuple[str, ...]) -> Model:
-    """The model with only these of its segment scores."""
-    scores = model.parameters.boundaries
-    assert scores is not None
-    dropped: dict = {name: None for name in ("shapes", "units", "words") if name not in kept}
-    return with_parameters(model, boundaries=scores._replace(**dropped) if kept else None)

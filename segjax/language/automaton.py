@@ -1,6 +1,6 @@
 """A back-off n-gram as a deterministic automaton, whose states are the histories that matter."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -80,7 +80,8 @@ def make_automaton(log_probs: Table, backoffs: Table, unigrams: np.ndarray) -> A
         backoff, own = np.zeros(len(opening)), goes_on & ~is_prob & (size == n)
         backoff[state[own] - first] = values[own]
         more = (key, log_prob, target, backoff, shorter, np.full(len(opening), n, np.int32))
-        built = Automaton(words, *map(np.concatenate, zip(built[1:], more, strict=True)))
+        pairs: Any = zip(built[1:], more, strict=True)
+        built = Automaton(words, *map(np.concatenate, pairs))
     return built
 
 

@@ -21,10 +21,14 @@ from segjax.options import names, select
 
 
 class Adaptation(NamedTuple):
-    """The two Gaussian-mixture models by which a `sat` model of any family adapts to a speaker."""
+    """The two Gaussian-mixture models by which a `sat` model of any family adapts to a speaker.
+
+    transforms: [V, F, F + 1] of the training speakers, for more training on the same speech.
+    """
 
     independent: Parameters  # for features without a speaker's transform
     adapted: Parameters
+    transforms: jax.Array | None = None
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -124,6 +128,14 @@ def with_history(model: Model, **entries: object) -> Model:
     return dataclasses.replace(model, history={**model.history, **entries})
 
 
+def with_segment_scores(model: Model, kept: tuple[str, ...]) -> Model:
+    """The model with only these of its segment scores."""
+    scores = model.parameters.boundaries
+    assert scores is not None
+    dropped: dict = {name: None for name in ("shapes", "units", "words") if name not in kept}
+    return with_parameters(model, boundaries=scores._replace(**dropped) if kept else None)
+
+
 def gaussians_of(model: Model) -> Parameters | None:
     """The ordinary Gaussian-mixture HMM that the model is, or else that it adapts by."""
     own = model.parameters
@@ -165,11 +177,12 @@ def for_decoding(model: Model, switches: Mapping[str, Any]) -> Model:
 
     timing = joined([model.parameters.timing] * count)
     model = with_parameters(model, emission=tuple(map(joined, lanes)), timing=timing)
-    adaptation = model.adaptation and Adaptation(
-        *(
-            p._replace(emission=joined([p.emission] * count), timing=joined([p.timing] * count))
-            for p in model.adaptation
-        )
-    )
+
+    def in_lanes(own: Parameters) -> Parameters:
+        emission, timing = (joined([part] * count) for part in (own.emission, own.timing))
+        return own._replace(emission=emission, timing=timing)
+
+    old = model.adaptation
+    adaptation = old and Adaptation(in_lanes(old.independent), in_lanes(old.adapted))
     inventory = model.inventory.in_parallel(count)
     return dataclasses.replace(model, inventory=inventory, adaptation=adaptation)

@@ -178,8 +178,12 @@ def _inventory(description: Mapping[str, Any], tree: Mapping[str, np.ndarray]) -
 
 
 def _adaptation(arrays: Mapping[str, np.ndarray]) -> Adaptation | None:
-    parts = (_parameters(_under(f"{name}.", arrays), Gaussians, 1) for name in Adaptation._fields)
-    return Adaptation(*parts) if arrays else None
+    if not arrays:
+        return None
+    independent, adapted = (
+        _parameters(_under(f"{name}.", arrays), Gaussians, 1) for name in Adaptation._fields[:2]
+    )
+    return Adaptation(independent, adapted, jax.device_put(arrays.get("transforms")))
 
 
 def _parameters(arrays: Mapping[str, np.ndarray], emission: Any, streams: int) -> Parameters:
@@ -214,7 +218,8 @@ def _check(model: Model) -> None:
     inventory, parameters = model.inventory, model.parameters
     if inventory.tree is not None:
         inventory.tree.check([len(unit.states) for unit in inventory.units.values()])
-    parts = scopes.parts([(p.emission, p.timing) for p in (parameters, *(model.adaptation or ()))])
+    models = [parameters, *(model.adaptation[:2] if model.adaptation else ())]
+    parts = scopes.parts([(p.emission, p.timing) for p in models])
     sizes = {len(part) for part in parts if not scopes.is_wrapped(part)}
     states = [state for unit in inventory.units.values() for state in unit.states]
     if min(states) < 0 or sizes != {inventory.num_states}:

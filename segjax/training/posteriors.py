@@ -4,7 +4,6 @@ An alignment leaves a few cells in each frame. Sorted by state, they fill tiles 
 components score a run of frames by one small product. That costs a fraction of a realignment.
 """
 
-import functools
 import itertools
 from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
@@ -104,7 +103,10 @@ class Posteriors:
 
             return sum(map(float, devices.fetched(scores()))), sums
 
-        score, emission = functools.reduce(devices.add, devices.run_all(run, self._blocks[1]), None)
+        running: Any = None
+        for part in devices.run_all(run, self._blocks[1]):
+            running = devices.add(running, part)
+        score, emission = running
         if self._rest is None:
             self._rest = self.total - score if np.isfinite(self.total) else 0.0
         return float(score + self._rest), em.Statistics(emission, self._transitions[durations])

@@ -8,7 +8,6 @@ import jax.numpy as jnp
 import numpy as np
 
 from segjax.corpus.feature_set import FeatureSet
-from segjax.decoding.adapt import speaker_transforms
 from segjax.decoding.forced import paths_through, states_on
 from segjax.decoding.setup import DecoderOptions, model_features, transcripts
 from segjax.emissions import FAMILIES, boundaries, clustering, timing
@@ -148,7 +147,7 @@ def inherit(job: Job, state: State) -> State:
     start = dataclasses.replace(job.settings.training.init_model, inventory=state.model.inventory)
     speech = job.targets.speech
     if start.adaptation is not None:
-        state = job.with_transforms(state, speaker_transforms(start, speech, transcripts))
+        state = transforms.inherit_transforms(job, start, state)
     gaussians = gaussians_of(start)
     if job.settings.starts_at_full_size:
         return with_model(state, parameters=gaussians)

@@ -15,10 +15,11 @@ from segjax.batching import devices
 from segjax.corpus.feature_set import FeatureSet
 from segjax.decoding import adapt
 from segjax.decoding.adapt import StateFrames
+from segjax.decoding.setup import transcripts
 from segjax.emissions.gmm import Gaussians
 from segjax.features import mllr, projection
 from segjax.features.projection import Projection
-from segjax.model.model import Adaptation, with_parameters
+from segjax.model.model import Adaptation, Model, with_history, with_parameters
 from segjax.training import em
 from segjax.training.iteration import posteriors_of
 from segjax.training.job import Job, State, with_model
@@ -27,6 +28,7 @@ from segjax.training.posteriors import Posteriors
 logger = logging.getLogger(__name__)
 
 _MOST_FRAMES = 400_000  # for a transform that all speakers share
+_MOST_KEPT = 2500  # speakers' transforms in a saved model: 16 MB
 _UTTERANCES_AT_ONCE = 128
 _STEP_ROWS = 2048
 
@@ -102,9 +104,24 @@ def add_speaker_independent(job: Job, state: State) -> State:
     plain = adapt.projected(job.targets.speech, model.projection)
     total, sums = held.expect(model.density, model.parameters, job.speech(state), counted=plain)
     twins = em.maximise(model.density, model.parameters, total, held.frames, sums)[0]
-    return with_model(
-        state._replace(posteriors=None), adaptation=Adaptation(twins, model.parameters)
-    )
+    return with_adaptation(state._replace(posteriors=None), Adaptation(twins, model.parameters))
+
+
+def inherit_transforms(job: Job, start: Model, state: State) -> State:
+    """The speakers' transforms: those of `start` if it learnt from this speech, or new ones."""
+    assert start.adaptation is not None
+    kept = start.adaptation.transforms
+    if kept is None or start.history.get("data") != job.targets.fingerprint:
+        found = adapt.speaker_transforms(start, job.targets.speech, transcripts)
+        return with_adaptation(job.with_transforms(state, found), start.adaptation)
+    model = with_history(state.model, adapted_share=start.history["adapted_share"])
+    return State(model, {**state.memory, "transforms": np.asarray(kept)})
+
+
+def with_adaptation(state: State, adaptation: Adaptation) -> State:
+    own = state.memory["transforms"]
+    kept = jnp.asarray(own) if len(own) <= _MOST_KEPT else None
+    return with_model(state, adaptation=adaptation._replace(transforms=kept))
 
 
 def _speech_frames(held: Posteriors, silent: np.ndarray) -> list[StateFrames]:

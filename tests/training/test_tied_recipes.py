@@ -160,6 +160,15 @@ def test_every_family_starts_from_a_sat_model(family):
     assert errors(trained) < 0.1
 
 
+def test_a_model_keeps_its_speakers_transforms_only_for_the_same_speech():
+    start, once = model("sat"), {**toy.QUICK, "iterations": 1}
+    same, other = (segjax.train(c, init_model=start, **once) for c in (training(), unseen()))
+    np.testing.assert_array_equal(same.adaptation.transforms, start.adaptation.transforms)
+    assert (len(start.adaptation.transforms), len(other.adaptation.transforms)) == (4, 1)
+    before, after = (m.history["log_likelihood"][-1][1] for m in (start, same))
+    assert after == pytest.approx(before, abs=0.05)
+
+
 def test_any_family_can_be_the_start_of_a_recipe(tmp_path):
     segjax.save_model(toy.model("segmental"), tmp_path / "m")
     trained = segjax.train(training(), init_model=str(tmp_path / "m"), recipe="triphone", **QUICK)
