@@ -5,6 +5,7 @@ from types import ModuleType
 from segjax.experiments import (
     compare,
     discriminative,
+    loud_noise,
     mixture_scoring,
     noise_robustness,
     rescoring,
@@ -17,6 +18,7 @@ from segjax.experiments import (
 DRIVERS: dict[str, ModuleType] = {
     "compare": compare,
     "discriminative": discriminative,
+    "loud_noise": loud_noise,
     "mixture_scoring": mixture_scoring,
     "noise_robustness": noise_robustness,
     "rescoring": rescoring,

@@ -41,10 +41,7 @@ class Options:
 
 def run(study: Study, options: Options) -> Report:
     study = study.defaulting(mixtures=1, normalise="none")
-    noisy = study.with_folds(
-        Fold(add_noise(f.train, [options.seen_noise], TRAINING_SNRS, study.seed, (0, 0.5)), f.test)
-        for f in study.folds
-    )
+    noisy = trained_in(study, options.seen_noise)
     paper = in_paper_form({"model": "variable"})
     means = noisy.train(**paper)
     systems: dict[str, tuple[System, dict]] = {
@@ -81,16 +78,25 @@ def run(study: Study, options: Options) -> Report:
     return report
 
 
+def trained_in(study: Study, noise: str) -> Study:
+    return study.with_folds(
+        Fold(add_noise(f.train, [noise], TRAINING_SNRS, study.seed, (0, 0.5)), f.test)
+        for f in study.folds
+    )
+
+
+def heard_in(study: Study, noise: str, snr: int) -> Study:
+    """With the test speech at one SNR, in the half of the noise that training did not hear."""
+    return study.with_folds(
+        Fold(f.train, add_noise(f.test, [noise], (snr, snr), study.seed + snr, (0.5, 1)))
+        for f in study.folds
+    )
+
+
 def _test_in(
     report: Report, kind: str, noise: str, study: Study, systems: dict[str, tuple[System, dict]]
 ) -> None:
-    def at(snr: int) -> Study:
-        return study.with_folds(
-            Fold(f.train, add_noise(f.test, [noise], (snr, snr), study.seed + snr, (0.5, 1)))
-            for f in study.folds
-        )
-
-    tests = [at(snr) for snr in TEST_SNRS]
+    tests = [heard_in(study, noise, snr) for snr in TEST_SNRS]
     results = {
         name: [t.test(system, **own).result for t in tests]
         for name, (system, own) in systems.items()

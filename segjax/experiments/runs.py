@@ -24,7 +24,8 @@ from segjax.files import write_json
 from segjax.options import names, option, same_as, select
 
 RELATIVE_TOLERANCE = 0.002
-FILE_FLAGS = ("lexicon", "ngram", "seen_noise", "unseen_noise", "added_noise")
+_NOISES = ("seen", "unseen", "added", "first", "second")
+FILE_FLAGS = ("lexicon", "ngram", *(f"{x}_noise" for x in _NOISES))
 _DEFAULT_FOLDS = 4
 
 
