@@ -1,3 +1,5 @@
+import gc
+import importlib.metadata
 import logging
 import os
 from pathlib import Path
@@ -10,6 +12,11 @@ os.environ["JAX_COMPILATION_CACHE_DIR"] = str(Path(__file__).parents[1] / ".pyte
 os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0"
 # On toy data, optimised code costs more time than it saves. Real speech runs without this.
 os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] = "1"
+if importlib.metadata.version("jaxlib").startswith("0.10."):  # an unknown flag aborts XLA
+    os.environ["XLA_FLAGS"] = " ".join(
+        ["--xla_cpu_use_fusion_emitters=false", "--xla_cpu_parallel_codegen_split_count=1"]
+    )
+gc.set_threshold(50_000)  # tracing makes many objects, and each collection walks them all
 
 
 @pytest.fixture(scope="session")

@@ -20,7 +20,7 @@ ROOT = Path(__file__).parents[1]
 
 
 def command(*arguments, **options):
-    environment = {**os.environ, "JAX_DISABLE_MOST_OPTIMIZATIONS": "0"}
+    environment = {**os.environ, "JAX_DISABLE_MOST_OPTIMIZATIONS": "0", "XLA_FLAGS": ""}
     line = [sys.executable, "-m", "segjax", *arguments, *toy.flags(**options)]
     subprocess.run(line, env=environment, check=True)
 

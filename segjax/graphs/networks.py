@@ -135,11 +135,22 @@ def _link_words(
     separable = np.isfinite(weights).all() and np.allclose(
         weights, weights[:, :1] + weights[:1] - weights[0, 0], rtol=0, atol=1e-4
     )
-    crossing = Junctions(sources, np.asarray(weights[:, :1] if separable else weights, np.float32))
+    table = weights[:, :1] if separable else weights
     source, weight = np.array(graph.source), np.array(graph.weight)
+    shared = []  # entries that the word's own nodes lead to as well, as after a skip
     for word, ports in enumerate(entries):
         for node, value in at_edge(ports):
             source[node] = first_start + (0 if separable else word)
             weight[node] = value + (weights[0, word] - weights[0, 0] if separable else 0)
+            if graph.weight[node] > -np.inf:
+                source[node], weight[node] = first_start + table.shape[1] + len(shared), 0
+                shared.append((node, weights[:, word] + value))
+    if shared:  # each gets a junction of its own, with one more arc
+        nodes, columns = map(np.array, zip(*shared, strict=True))
+        inner = np.full((len(nodes), table.shape[1] + len(nodes)), -np.inf)
+        np.fill_diagonal(inner[:, table.shape[1] :], graph.weight[nodes])
+        table = np.vstack([np.hstack([table, columns.T]), inner])
+        sources = np.vstack([sources, graph.source[nodes, None]])
+    crossing = Junctions(sources, np.asarray(table, np.float32))
     layers = (*graph.junctions, ends, crossing)
     return replace(network, graph=graph._replace(source=source, weight=weight, junctions=layers))

@@ -1,5 +1,7 @@
+import dataclasses
 import itertools
 
+import jax
 import numpy as np
 import pytest
 
@@ -55,6 +57,29 @@ def test_the_loops_best_path_equals_exhaustive_search(order, seed):
     assert path.score == pytest.approx(max(totals.values()), abs=1e-4)
     found = tuple(span.label for span in word_spans(Excerpt(0, 0, FRAMES, network), path))
     assert found == max(totals, key=totals.get)
+
+
+@pytest.mark.parametrize("order", ["unigram", "bigram"])
+def test_a_loop_keeps_the_arcs_into_a_state_that_is_also_a_way_in(order):
+    skipping = ((-1, 0, -0.2), (-1, 1, -1.5), (0, 1, 0.0), (1, 0, -2.0), (1, -1, -0.1))
+    units = {**INVENTORY.units, "c": INVENTORY.units["c"]._replace(arcs=skipping)}
+    inventory, words = dataclasses.replace(INVENTORY, units=units), list(LEXICON)
+    rng = np.random.default_rng(0)
+    scores, weights = rng.normal(size=(3, 6)).astype("f"), rng.normal(size=(4, 4))
+    weights = weights if order == "bigram" else np.add.outer(*weights[:2])
+
+    def total(network):
+        padded = padding.pad(network, (20, 6, 8, 4)) if network.progress is not None else network
+        return jax.jit(trellis.forward)(padded.graph, scores[:, padded.states])
+
+    each = [
+        total(networks.transcript_network(inventory, [words[i] for i in sentence], False))
+        + weights[(3, *sentence), (*sentence, 3)].sum()
+        for count in (1, 2, 3)
+        for sentence in itertools.product(range(3), repeat=count)
+    ]
+    found = total(networks.loop_network(inventory, words, weights, False))
+    assert found == pytest.approx(np.logaddexp.reduce(each), abs=1e-4)
 
 
 @pytest.mark.parametrize("words", [["y", "x"], ["z"], []])
