@@ -189,7 +189,9 @@ def _defaults_for(corpus: Corpus, values: Mapping[str, Any]) -> dict[str, Any]:
         defaults |= {"variance_floor": 0.01, "mixtures": mixtures, "silence_states": 5}
         if values.get("model", BASELINE) == BASELINE:  # the last stage has trained it already
             defaults["iterations"] = 3
-        defaults |= {} if "lm_weight" in values else {"lm_weight": 16.0, "word_penalty": 10.0}
+        if "lm_weight" not in values:  # 13 for 40 minutes of speech, and 16 from five hours on
+            weight = float(np.clip(np.round(16 * (words / 50_000) ** 0.1), 13, 16))
+            defaults |= {"lm_weight": weight, "word_penalty": 10.0}
     return defaults
 
 
