@@ -13,7 +13,7 @@ import jax
 from matplotlib.figure import Figure
 
 import segjax
-from segjax.decoding.loops import MAX_ACTIVE
+from segjax.decoding.loops import default_max_active
 from segjax.experiments.report import table
 from segjax.files import write_json
 
@@ -46,14 +46,15 @@ def plot(rows: list[dict]) -> Figure:
 
 
 def main(results: Path, model_dir: Path, *decodings: Path) -> None:
-    rows = []
+    model, rows = segjax.load_model(model_dir), []
+    usual = default_max_active(model.language)
     for folder in decodings:
         flags, costs = measured(folder.with_name(folder.name + ".json"))
         metrics = json.loads((folder / "metrics.json").read_text())
         errors = {name: metrics[name] for name in ("word_error", "word_error_interval")}
-        rows.append({"max_active": int(flags.get("max_active", MAX_ACTIVE)), **errors, **costs})
+        rows.append({"max_active": int(flags.get("max_active", usual)), **errors, **costs})
     rows.sort(key=lambda row: row["max_active"])
-    model, figures = segjax.load_model(model_dir), {"split": flags["split"], "decoding": rows}
+    figures = {"split": flags["split"], "decoding": rows}
     about = (
         f"The model has {model.num_states:,} tied states, a language weight of "
         f"{model.language.lm_weight:g} and a word penalty of {model.language.word_penalty:g}."
@@ -67,7 +68,7 @@ def main(results: Path, model_dir: Path, *decodings: Path) -> None:
         )
     cells = [
         (
-            f"{row['max_active']:,}" + " (the default)" * (row["max_active"] == MAX_ACTIVE),
+            f"{row['max_active']:,}" + " (the default)" * (row["max_active"] == usual),
             "{:.1%} ({:.1%} to {:.1%})".format(row["word_error"], *row["word_error_interval"]),
             f"{row['cpu_seconds']:,}",
             f"{row['peak_gb']:.1f}",

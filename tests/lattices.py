@@ -41,16 +41,17 @@ def random_lattice(rng, words=("a", "b", "c", "!NULL"), nodes=7, marks=True):
     return Lattice("u", times, links, rng.uniform(0, 3), rng.uniform(-2, 2))
 
 
+def all_paths(lattice, node=0):
+    if node == len(lattice.times) - 1:
+        return [[]]
+    leaving = [link for link in lattice.links if link.source == node]
+    return [[link, *rest] for link in leaving for rest in all_paths(lattice, link.target)]
+
+
 def enumerated(lattice, ngram=None):
     """Every word sequence with its best score, best first."""
-
-    def paths(node):
-        if node == len(lattice.times) - 1:
-            return [[]]
-        return [[x, *rest] for x in lattice.links if x.source == node for rest in paths(x.target)]
-
     best = {}
-    for path in paths(0):
+    for path in all_paths(lattice):
         words = tuple(x.word for x in path if x.word not in ("<s>", "</s>", "!NULL"))
         language = sum(x.language for x in path)
         if ngram:

@@ -27,9 +27,9 @@ def acoustic_scale(lm_weight: float) -> float:
     return 1 / lm_weight if lm_weight > 0 else 1.0
 
 
-def link_posteriors(lattice: Lattice) -> np.ndarray:
-    """[links] the share of all paths' exp(score / lm_weight) that passes through each link."""
-    scale = acoustic_scale(lattice.lm_weight)
+def link_posteriors(lattice: Lattice, sharpness: float = 1.0) -> np.ndarray:
+    """[links] the share of all paths' exp(sharpness · score / lm_weight) through each link."""
+    scale = sharpness * acoustic_scale(lattice.lm_weight)
     arcs = [(link.source, link.target, scale * lattice.score(link)) for link in lattice.links]
     before, after = ([-math.inf] * len(lattice.times) for _ in range(2))
     before[0] = after[-1] = 0.0

@@ -17,10 +17,11 @@ from segjax.decoding.graph_cache import cached_tree
 from segjax.decoding.lattice_search import best_paths
 from segjax.decoding.lattices import Grammar, make_lattice
 from segjax.decoding.link_scores import with_new_acoustics
+from segjax.decoding.minimum_risk import least_risky_links
 from segjax.decoding.pruned import Pruning, beam_paths
 from segjax.decoding.search import Found, search
 from segjax.decoding.setup import DecoderOptions, with_lexicon
-from segjax.decoding.spans import FrameSpan, best_spans, word_spans
+from segjax.decoding.spans import FrameSpan, best_spans, link_spans, word_spans
 from segjax.errors import InputError, abridged
 from segjax.formats.lattice import NON_WORDS, Lattice
 from segjax.formats.records import END, START, Words
@@ -39,6 +40,7 @@ EXACT_WORDS = 1000  # the largest loop that is searched exactly unless a user as
 _EXACT_CELLS = 1 << 28  # frames × nodes
 _BEAM, _BEAM_IN_WEIGHTS, MAX_ACTIVE = 200.0, 16.0, 1024
 _FIRST_PASS_ACTIVE = 384
+LARGE_VOCABULARY, LARGE_MAX_ACTIVE = 10_000, 2048
 
 
 @dataclass(frozen=True)
@@ -70,14 +72,21 @@ class Decoding(DecoderOptions):
     )
     max_active: int | None = option(
         None,
-        f"The most tokens in a frame; the search's time grows with it. Default: {MAX_ACTIVE}.",
+        f"The most tokens in a frame; the search's time grows with it. Default: {MAX_ACTIVE}, or "
+        f"{LARGE_MAX_ACTIVE} for more than {LARGE_VOCABULARY:,} words.",
         minimum=1,
         maximum=1 << 18,
+    )
+    decision: str = option(
+        "auto",
+        "Which path of a loop is the result: the likeliest, or the one with the likeliest words "
+        f"(minimum Bayes risk). auto: the second for more than {LARGE_VOCABULARY:,} words.",
+        choices=("auto", "best_path", "minimum_risk"),
     )
 
 
 class Hypothesis(NamedTuple):
-    """score: of the best path; −inf if there is none. nbest: (words, score), best first."""
+    """score: of the words' path; −inf if there is none. nbest: (words, score), best first."""
 
     words: Words
     score: float
@@ -105,12 +114,18 @@ def search_loop(
     if timed and decoding.search == "exact" and model.inventory.tree:
         logger.warning("search=exact: triphones get no lattice, and so no times or confidences")
         timed = False
-    wants_lattice = shown or timed
+    large = len(language.vocabulary) > LARGE_VOCABULARY
+    by_risk = kind != "word" and (
+        large if decoding.decision == "auto" else decoding.decision != "best_path"
+    )
+    wants_lattice = shown or timed or by_risk
 
     def answer(index: int, spans: list[FrameSpan], score: float, lattice: Lattice | None) -> Answer:
-        best = (tuple(span.label for span in spans), score)
-        nbest = ranked(best, lattice, decoding.nbest)
-        hypothesis = Hypothesis(*best, nbest, lattice if decoding.lattices else None)
+        nbest = ranked((tuple(span.label for span in spans), score), lattice, decoding.nbest)
+        if by_risk and lattice and (links := least_risky_links(lattice)):
+            spans, score = link_spans(links, lattice, model.front_end)
+        words = tuple(span.label for span in spans)
+        hypothesis = Hypothesis(words, score, nbest, lattice if decoding.lattices else None)
         if not (timed and lattice):
             return Answer(hypothesis)
         return Answer(
@@ -140,7 +155,7 @@ def search_loop(
         rescored = _has_segments(model)
         pruning = Pruning(
             Weights(weight, penalty, beam),
-            decoding.max_active or MAX_ACTIVE,
+            decoding.max_active or default_max_active(language),
             decoding.lattice_beam if wants_lattice or rescored else None,
         )
         tree, partial = _tree(model.inventory, language, kind), []
@@ -190,6 +205,10 @@ def first_pass(model: Model, speech: FeatureSet) -> list[Words | None]:
     return words
 
 
+def default_max_active(language: Language) -> int:
+    return LARGE_MAX_ACTIVE if len(language.vocabulary) > LARGE_VOCABULARY else MAX_ACTIVE
+
+
 def default_beam(lm_weight: float) -> float:
     return max(_BEAM, _BEAM_IN_WEIGHTS * lm_weight)
 
@@ -236,8 +255,12 @@ def _searched_exactly(model: Model, speech: FeatureSet, decoding: Decoding) -> n
     if decoding.search == "exact":
         if pruned:
             raise InputError("search=exact: takes no beam and no max_active")
-        if inventory.tree and (decoding.lattices or decoding.nbest > 1):
-            raise InputError("search=exact: lattices and N-best lists of triphones need the beam")
+        if inventory.tree and (
+            decoding.lattices or decoding.nbest > 1 or decoding.decision == "minimum_risk"
+        ):
+            raise InputError(
+                "search=exact: lattices, N-best lists and minimum_risk of triphones need the beam"
+            )
         return np.ones(len(lengths), bool)
     if decoding.search == "beam" or pruned or inventory.tree or len(words) > EXACT_WORDS:
         return np.zeros(len(lengths), bool)

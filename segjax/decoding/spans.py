@@ -1,5 +1,6 @@
 """Reading words and units, with their frames, off a path."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -7,7 +8,7 @@ import numpy as np
 from segjax.batching.batches import Excerpt
 from segjax.decoding.lattice_search import best_links
 from segjax.features.settings import FrontEnd
-from segjax.formats.lattice import NON_WORDS, Lattice
+from segjax.formats.lattice import NON_WORDS, Lattice, Link
 from segjax.graphs.inventory import Inventory
 from segjax.trellis import Path
 
@@ -45,11 +46,23 @@ def unit_spans(excerpt: Excerpt, path: Path, inventory: Inventory) -> list[Frame
 
 
 def best_spans(lattice: Lattice, front_end: FrontEnd) -> tuple[list[FrameSpan], float] | None:
-    """The words and score of a lattice's best path, if it has one. A link includes its pause."""
-    (links,), frames = best_links(lattice), list(map(front_end.boundary_frame, lattice.times))
-    spoken = (link for link in links if link.word not in NON_WORDS)
-    spans = [FrameSpan(link.word, frames[link.source], frames[link.target]) for link in spoken]
-    return (spans, sum(map(lattice.score, links))) if links else None
+    """The words and score of a lattice's best path, if it has one."""
+    (links,) = best_links(lattice)
+    return link_spans(links, lattice, front_end) if links else None
+
+
+def link_spans(
+    links: Sequence[Link], lattice: Lattice, front_end: FrontEnd
+) -> tuple[list[FrameSpan], float]:
+    """The words and score of a path. A word includes its pause, unless the lattice knows that."""
+
+    def span(link: Link) -> FrameSpan:
+        end = (lattice.pauses or {}).get(link.target, lattice.times[link.target])
+        return FrameSpan(
+            link.word, *map(front_end.boundary_frame, (lattice.times[link.source], end))
+        )
+
+    return [span(x) for x in links if x.word not in NON_WORDS], sum(map(lattice.score, links))
 
 
 def seconds(

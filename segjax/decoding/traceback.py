@@ -126,9 +126,11 @@ class Traceback:
             ),
         ]
         times = [front_end.boundary_time(t) for t in [0, *frame[kept].tolist(), int(frame[-1])]]
-        paused = number[kept & (opening | exits.is_pause[exits.number[ends.node]])]
+        paused = kept & (opening | exits.is_pause[exits.number[ends.node]])
+        began = map(front_end.boundary_time, (ends.origin[paused] >> _SLOT_BITS).tolist())
+        pauses = dict(zip(number[paused].tolist(), began, strict=True))
         weight, penalty = map(float, self.weights[:2])
-        lattice = Lattice(name, times, links, weight, penalty, frozenset(paused.tolist()))
+        lattice = Lattice(name, times, links, weight, penalty, pauses)
         return Result(words, float(totals.max()), complete, lattice)
 
     def _gathered(self) -> Ends:

@@ -25,6 +25,7 @@ from segjax.formats.lattice import Lattice
 from segjax.model.model import Model
 
 _WEIGHT_FACTORS = (0.7, 0.85, 1.0, 1.15, 1.3)
+_MAX_ACTIVE = 1024
 _SHARES = (0.25, 0.5, 1.0, 2.0)
 _LEAST_GAIN = 0.005  # of the errors; a smaller one would hardly carry over to other speech
 
@@ -45,7 +46,11 @@ class Rescored:
         )
         self._transforms: dict[str, np.ndarray] | None = None
         self._baseline_speech = speech = self._speech(baseline)
-        decoding = loops.Decoding(lattices=True, lattice_beam=beam)
+        # Fixed here, so that a stored result does not move with the decoder's defaults.
+        tokens = _MAX_ACTIVE if baseline.inventory.tree else None
+        decoding = loops.Decoding(
+            lattices=True, lattice_beam=beam, max_active=tokens, decision="best_path"
+        )
         self.first_pass = recognise(baseline, corpus, speech, decoding, timed=True)
         hypotheses = self.first_pass.hypotheses
         self._found = {name: h.lattice for name, h in hypotheses.items() if h.lattice}

@@ -1,7 +1,7 @@
 """Word lattices: the alternatives that a decoder considered, with their scores and times."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -28,7 +28,8 @@ class Lattice:
 
     A path scores Σ (acoustic + lm_weight · language) − word_penalty · (number of words).
 
-    pauses: the nodes that follow a silence, if the search knew them. No file holds them.
+    pauses: for each node that follows a silence, when that began. Only the beam search knows
+        them, and no file holds them.
     """
 
     id: str
@@ -36,7 +37,7 @@ class Lattice:
     links: Sequence[Link]
     lm_weight: float = 1.0
     word_penalty: float = 0.0
-    pauses: frozenset[int] | None = field(default=None, compare=False, repr=False)
+    pauses: Mapping[int, float] | None = field(default=None, compare=False, repr=False)
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "times", tuple(map(float, self.times)))

@@ -137,7 +137,7 @@ def _link_words(
     )
     table = weights[:, :1] if separable else weights
     source, weight = np.array(graph.source), np.array(graph.weight)
-    shared = []  # entries that the word's own nodes lead to as well, as after a skip
+    shared: list[tuple[int, np.ndarray]] = []  # entries that its own nodes also lead to
     for word, ports in enumerate(entries):
         for node, value in at_edge(ports):
             source[node] = first_start + (0 if separable else word)
