@@ -11,7 +11,7 @@ from segjax.cli.main import main
 from segjax.corpus.synthetic import synthetic_corpus
 from segjax.decoding.tuning import Tuned
 from segjax.emissions import FAMILIES, segmental
-from segjax.experiments import compare, runs, segmental_phones
+from segjax.experiments import compare, demo, loud_noise, runs, segmental_phones
 from segjax.experiments.combination import Combination, Rescored
 from segjax.experiments.fingerprints import changes, fingerprint
 from segjax.experiments.report import Report, plain
@@ -94,6 +94,17 @@ def test_rescoring_tunes_on_dev_and_resumes_from_its_checkpoints(tmp_path, capsy
     assert first == again
     assert list(first["alone"]) == ["baseline", "variable", "durations"]
     assert "kept" not in (tmp_path / "first" / "run.json").read_text()
+
+
+@pytest.mark.slow
+def test_the_variable_model_beats_gmm_in_loud_synthetic_noise():
+    fold = demo._fold(0, variety=0.5)
+    options = {**demo._SMALL_AND_QUICK, "mixtures": 1}
+    metrics = loud_noise.run(Study([fold], options), loud_noise.Options("white", "pink")).metrics
+    systems = metrics["first_noise"]
+    assert systems["variable"]["error"] < systems["gmm"]["error"]
+    sizes = [systems[name]["parameters"] for name in ("variable", "gmm, as large as variable")]
+    assert sizes[0] == pytest.approx(sizes[1], rel=0.2)
 
 
 def test_phones_are_classified_within_the_models_own_boundaries():
