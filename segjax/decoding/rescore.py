@@ -71,9 +71,11 @@ def rescore(
 def _scored_again(
     model: Model, speech: FeatureSet, lattices: Mapping[str, Lattice]
 ) -> Iterator[tuple[str, Lattice]]:
+    left = dict(lattices)  # an utterance of no frames is in every part, and is tried in the first
     for own_model, heard in by_adaptation(model, speech):
-        names = {u.id for u, n in zip(heard.utterances, heard.features.lengths, strict=True) if n}
-        own = {name: lattice for name, lattice in lattices.items() if name in names}
+        members = np.flatnonzero(heard.features.lengths == speech.features.lengths).tolist()
+        names = (speech.utterances[index].id for index in members)
+        own = {name: left.pop(name) for name in names if name in left}
         yield from with_new_acoustics(own_model, heard, own)
 
 
