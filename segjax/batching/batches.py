@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 
 from segjax.batching import devices
-from segjax.batching.plans import BatchCost, Planned, make_packs, make_plan
+from segjax.batching.plans import BatchCost, Planned, make_packs, make_plan, make_rows
 from segjax.corpus.feature_set import FeatureSet
 from segjax.corpus.utterances import where
 from segjax.emissions.family import Observation
@@ -52,7 +52,10 @@ class Excerpt(NamedTuple):
 
 
 class PaddedExcerpt(NamedTuple):
-    """On the device. In a batch each field has a first axis, except a network that all share."""
+    """On the device. In a batch each field has a first axis, except a network that all share.
+
+    length: of its one excerpt, or [R] of those that lie end to end in it.
+    """
 
     observation: Observation
     length: Array
@@ -91,12 +94,13 @@ def join_packs(values: Array, pack: int) -> Array:
 
 
 class Batches:
-    """Trials cut into batches of a few shapes. They stay on the device if they fit.
+    """Excerpts cut into batches of a few shapes. They stay on the device if they fit.
 
     groups: a number for each excerpt; a batch holds excerpts of one group only.
 
     In training, each `self.pack` neighbouring rows share a network and conditions. Short
     utterances can then be scored together, which pays for the network's parameters only once.
+    Very short ones also share their rows, end to end.
     """
 
     def __init__(
@@ -114,34 +118,47 @@ class Batches:
         self._shared = devices.replicate(padding.unpadded(excerpts[0].network)) if shared else None
         self.pack = 1
         self._plan: list[Planned] = []
+        self._rows = np.arange(len(excerpts))[:, None]
         if excerpts:
-            sizes = self._sizes()
-            self._refuse_oversized(sizes)
-            packs = np.arange(len(excerpts))[:, None]
-            if cost.trains and cost.joins:
-                packs = make_packs(sizes, self._kinds(), cost)
-            self.pack = packs.shape[1]
-            self._plan = make_plan(sizes, packs, self.groups, cost)
+            self._make_plan()
         frames = sum(rows * shape[0] for _, rows, shape in self._plan)
         fits = 4 * frames * speech.features.dimension <= _RESIDENT_BYTES
         self._keeps = fits and cost.passes > 1
         self._kept: dict[int, PaddedExcerpt] = {}
+
+    def _make_plan(self) -> None:
+        sizes, cost = self._sizes(), self.cost
+        self._refuse_oversized(sizes)
+        packs = self._rows
+        if cost.trains and cost.joins:
+            kinds = self._kinds()
+            if cost.end_to_end:
+                self._rows = make_rows(self.lengths, kinds)
+            sizes = sizes[self._rows[:, 0]]
+            sizes[:, 0] = np.where(self._rows >= 0, self.lengths[self._rows], 0).sum(1)
+            packs = make_packs(sizes, [kinds[first] for first in self._rows[:, 0]], cost)
+        self.pack = packs.shape[1]
+        self._plan = make_plan(sizes, packs, self.groups[self._rows[:, 0]], cost)
+
+    def _members(self, rows: np.ndarray) -> np.ndarray:
+        """[n, R] the excerpts in rows [n], or −1."""
+        return np.where(rows[:, None] >= 0, self._rows[rows], -1)
 
     def run(
         self, function: Callable[[PaddedExcerpt], Any], description: str, group: int | None = None
     ) -> Iterator[tuple[np.ndarray, Any]]:
         """For each batch, the excerpts in its rows and what `function` gave.
 
-        Spare rows are empty. They come last, or within a pack are listed as −1.
+        Spare rows are empty. They come last; spare places among the others are listed as −1.
         """
         chosen = [
             index
-            for index, (members, _, _) in enumerate(self._plan)
-            if group is None or self.groups[members[0]] == group
+            for index, (rows, _, _) in enumerate(self._plan)
+            if group is None or self.groups[self._rows[rows[0], 0]] == group
         ]
         results = devices.run_all(lambda index: function(self._batch(index)), chosen)
         for index, result in zip(chosen, progress(results, description, len(chosen)), strict=True):
-            yield self._plan[index].members, result
+            yield self._members(self._plan[index].members).ravel(), result
 
     def _sizes(self) -> np.ndarray:
         """[excerpts, K] frames, then the `padding.sizes` of the network."""
@@ -178,17 +195,21 @@ class Batches:
             self._kept[index] = batch
         return batch
 
-    def _assemble(self, members: np.ndarray, rows: int, shape: np.ndarray) -> PaddedExcerpt:
+    def _assemble(self, chosen: np.ndarray, rows: int, shape: np.ndarray) -> PaddedExcerpt:
+        members = self._members(chosen)
         frames = np.zeros((rows, shape[0], self.speech.features.dimension), np.float32)
-        lengths = np.zeros(rows, np.int32)
-        real = [(row, self.excerpts[member]) for row, member in enumerate(members) if member >= 0]
+        lengths = np.zeros((rows, members.shape[1]), np.int32)
+        lengths[: len(members)] = np.where(members >= 0, self.lengths[members], 0)
+        starts = lengths.cumsum(1) - lengths
+        real = [
+            (at, self.excerpts[member]) for at, member in np.ndenumerate(members) if member >= 0
+        ]
         for utterance, run in itertools.groupby(real, lambda item: item[1].utterance):
             features = self.speech.features[utterance]
-            for row, excerpt in run:
-                lengths[row] = excerpt.length
-                frames[row, : excerpt.length] = features[excerpt.frame_index]
+            for at, excerpt in run:
+                frames[at[0], starts[at] :][: excerpt.length] = features[excerpt.frame_index]
         # Spare rows borrow the network and conditions of some pack's first excerpt.
-        leaders = np.resize(members[:: self.pack], rows // self.pack)
+        leaders = np.resize(members[:: self.pack, 0], rows // self.pack)
         excerpts = [self.excerpts[leader] for leader in np.repeat(leaders, self.pack)]
         conditions = self.speech.conditions[[excerpt.utterance for excerpt in excerpts]]
         arrays = self._shared
@@ -196,7 +217,12 @@ class Batches:
             networks = [excerpt.network for excerpt in excerpts]
             arrays = devices.shard(padding.stack(networks, shape[1:].tolist(), self._shortcuts))
         speakers = self.speech.speakers[[excerpt.utterance for excerpt in excerpts]]
-        columns: Any = (frames, conditions, speakers, lengths)
+        columns: Any = (
+            frames,
+            conditions,
+            speakers,
+            lengths if members.shape[1] > 1 else lengths[:, 0],
+        )
         sharded = devices.shard(columns)
         return PaddedExcerpt(Observation(*sharded[:3]), sharded[3], arrays)
 

@@ -142,6 +142,12 @@ def apply_step(parameters: Gaussians, step: Gaussians) -> Gaussians:
     )
 
 
+def _with_squares(frames: Array) -> Array:
+    """[T, 2F] [x, x²], in a form that a CPU vectorises; it does not so for a concatenation."""
+    factor = jnp.where(np.array([[True], [False]]), 1, frames[:, None])
+    return (frames[:, None] * factor).reshape(len(frames), -1)
+
+
 def _product(factors: Array, frames: Array) -> Array:
     """[M, S, T] factors · powers."""
     if factors.shape[1] > 1:
@@ -150,7 +156,7 @@ def _product(factors: Array, frames: Array) -> Array:
         return einsum("msk,tk->mst", factors.swapaxes(0, 1), powers(frames))
     # With one Gaussian in a state, the same product is twice as fast with the frames in rows.
     columns = factors[:, 0].T
-    return (einsum("tk,ks->ts", powers(frames)[:, :-1], columns[:-1]) + columns[-1]).T[None]
+    return (einsum("tk,ks->ts", _with_squares(frames), columns[:-1]) + columns[-1]).T[None]
 
 
 FAMILY = Family(

@@ -31,13 +31,14 @@ from segjax.emissions.timing import Timing
 from segjax.model import acoustic
 from segjax.model.acoustic import Density, Parameters
 from segjax.training.partition import non_linear_partition
+from segjax.trellis.end_to_end import forward_each
 from segjax.trellis.semirings import Semiring
 
 
 class Occupancy(NamedTuple):
     """Log-likelihood, posteriors [S, T] or [D, S, T], and transitions.
 
-    In a batch the first is by row, and the others by pack.
+    In a batch the first is by excerpt, and the others by pack.
     """
 
     total: Array
@@ -68,7 +69,10 @@ def score_step(
 
     def score(padded: PaddedExcerpt) -> tuple[Array, list[Mixed]]:
         local = acoustic.restrict(parameters, padded.network.states)
-        return acoustic.state_scores(density, local, padded.observation)
+        scores, streams = acoustic.state_scores(density, local, padded.observation)
+        if streams[0].components.log_density.shape[-3] == 1:  # its share is 1 in every frame
+            streams = jax.tree.map(lambda x: x[..., :1], streams)
+        return scores, streams
 
     return over_batch(score, batch)
 
@@ -77,50 +81,62 @@ def score_step(
 def occupancy_step(method: str, timed: Timing, batch: PaddedExcerpt, scores: Array) -> Occupancy:
     """method: "baum_welch", "viterbi", or "partition" for the non-linear partition of each unit."""
 
+    semiring = trellis.LOG if method == "baum_welch" else trellis.MAX
+
+    def own_model(padded: PaddedExcerpt) -> tuple[Timing, trellis.Graph]:
+        return jax.tree.map(lambda x: x[padded.network.states], timed), padded.network.graph
+
     def occupy(padded: PaddedExcerpt, scores: Array) -> Occupancy:
-        local = jax.tree.map(lambda x: x[padded.network.states], timed)
+        local, graph = own_model(padded)
         if method == "partition":
             return _by_partition(local, padded, scores)
-        return occupancy_of(
-            trellis.LOG if method == "baum_welch" else trellis.MAX,
-            local,
-            padded.network.graph,
-            scores,
-            padded.length,
-        )
+        return occupancy_of(semiring, local, graph, scores, padded.length)
 
     pack = len(batch.length) // len(scores)
-    total, posterior, counts = over_batch(occupy, batch, split_packs(scores, pack))
+    scores = split_packs(scores, pack)
+    total, posterior, counts = (
+        over_batch(occupy, batch, scores)
+        if batch.length.ndim == 1
+        else occupancy_of(semiring, *over_batch(own_model, batch), scores, batch.length)
+    )
     counts = jax.tree.map(lambda x: x.reshape(-1, pack, *x.shape[1:]).sum(1), counts)
-    return Occupancy(total, join_packs(posterior, pack), counts)
+    return Occupancy(total.ravel(), join_packs(posterior, pack), counts)
 
 
 def occupancy_of(
     semiring: Semiring, timed: Timing, graph: trellis.Graph, scores: Array, length: ArrayLike
 ) -> Occupancy:
-    """The derivative of the total by any log weight is the expected number of its uses."""
+    """The derivative of the total by any log weight is the expected number of its uses.
 
-    def total_of(scores: Array, loop: Array, log_duration: Array | None) -> Array:
+    length: of one utterance; or [B, R] for B rows of utterances that lie end to end, in which case
+        every argument has the rows first.
+    """
+    weighted: Any = jax.vmap(_weighted) if jnp.ndim(length) else _weighted
+    forward: Any = forward_each if jnp.ndim(length) else trellis.forward
+
+    def total_of(scores: Array, loop: Array, log_duration: Array | None) -> tuple[Array, Array]:
         weights = timed._replace(loop=loop, log_duration=log_duration)
-        nodes, scores, weights = _per_node(graph, scores, weights)
-        scores = acoustic.with_durations(jnp.moveaxis(scores, -1, 0), weights)
-        return trellis.forward(acoustic.with_transitions(nodes, weights), scores, length, semiring)
+        total = forward(*weighted(graph, scores, weights), length, semiring)
+        return total.sum(), total
 
-    total, (posterior, loops, segments) = jax.value_and_grad(total_of, (0, 1, 2))(
+    (posterior, loops, segments), total = jax.grad(total_of, (0, 1, 2), has_aux=True)(
         scores, timed.loop, timed.log_duration
     )
-    segments = posterior.sum(-1)[:, None] if segments is None else segments
+    segments = posterior.sum(-1)[..., None] if segments is None else segments
     return Occupancy(total, posterior, timing.Statistics(loops, segments))
 
 
-def _per_node(
-    graph: trellis.Graph, scores: Array, timed: Timing
-) -> tuple[trellis.Graph, Array, Timing]:
-    """The same model with a state for each node. One gather here spares one in every frame."""
+def _weighted(graph: trellis.Graph, scores: Array, timed: Timing) -> tuple[trellis.Graph, Array]:
+    """The graph with its transitions, and scores [T, (D,) N] with their durations.
+
+    Each node gets a column of its own: one gather here spares one in every frame.
+    """
     state = graph.emission
     if not graph.shortcuts.own_scores or len(state) != len(timed.loop):
         scores, timed = scores[..., state, :], jax.tree.map(lambda x: x[state], timed)
-    return acoustic.with_emission(graph, np.arange(len(state)), own_scores=True), scores, timed
+    graph = acoustic.with_emission(graph, np.arange(len(state)), own_scores=True)
+    scores = acoustic.with_durations(jnp.moveaxis(scores, -1, 0), timed)
+    return acoustic.with_transitions(graph, timed), scores
 
 
 def _by_partition(timed: Timing, padded: PaddedExcerpt, scores: Array) -> Occupancy:

@@ -105,7 +105,7 @@ def begin(graph: Graph, scores: Array) -> Array:
 
 
 def push(newest: Array, carry: Array) -> Array:
-    return newest if carry.ndim == 1 else jnp.concatenate([newest[None], carry[:-1]])
+    return newest if carry.ndim == newest.ndim else jnp.concatenate([newest[None], carry[:-1]])
 
 
 def take(values: Array, index: AnyArray) -> Array:
@@ -126,7 +126,7 @@ def end_segments(
 
 def renormalise(held: Array, entering: Array) -> tuple[Array, Array, Array]:
     """Take the best score out of the carry, so that float32 keeps its digits for any length."""
-    offset = lax.stop_gradient(finite_or_zero(held.max()))
+    offset = lax.stop_gradient(finite_or_zero(held.max(0)))
     return held - offset, entering - offset, offset
 
 
@@ -148,18 +148,25 @@ def pass_on(values: Array, jumps: Jumps, jumping: Array) -> Array:
     return jnp.where(jumps.mask, 0, before).at[..., jumps.node].add(jumping, mode="drop")
 
 
-def follow_arcs(
-    semiring: Semiring, graph: Graph, jumps: Jumps, held: Array, leaving: Array
-) -> tuple[Array, Array, tuple[Array, ...]]:
-    """The next `entering` [N], whether the loop was best [N], and each junction's best arc."""
+def arrive(
+    semiring: Semiring, graph: Graph, jumps: Jumps, leaving: Array
+) -> tuple[Array, tuple[Array, ...]]:
+    """The paths [N] that come to each node from another, and each junction's best arc."""
     reached, best_arcs = leaving, []
     for layer in graph.junctions:
         terms = take(reached, layer.source) + layer.weight
         reached = jnp.concatenate([reached, semiring.sum(terms)])
         best_arcs.append(first_best(terms).astype(jnp.uint8 if len(terms) <= 256 else jnp.int32))
+    return pass_on(leaving, jumps, take(reached, jumps.source)) + graph.weight, tuple(best_arcs)
+
+
+def follow_arcs(
+    semiring: Semiring, graph: Graph, jumps: Jumps, held: Array, leaving: Array
+) -> tuple[Array, Array, tuple[Array, ...]]:
+    """The next `entering` [N], whether the loop was best [N], and each junction's best arc."""
+    arriving, best_arcs = arrive(semiring, graph, jumps, leaving)
     staying = held + graph.loop
-    arriving = pass_on(leaving, jumps, take(reached, jumps.source)) + graph.weight
-    return semiring.add(staying, arriving), staying >= arriving, tuple(best_arcs)
+    return semiring.add(staying, arriving), staying >= arriving, best_arcs
 
 
 def record(duration: Array, looped: Array, arcs: tuple[Array, ...]) -> Choices:

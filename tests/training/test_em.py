@@ -139,6 +139,28 @@ def test_packed_utterances_give_the_statistics_of_separate_ones(family, monkeypa
         np.testing.assert_allclose(ours, theirs, rtol=2e-3, atol=2e-3)
 
 
+@pytest.mark.parametrize("method", ["baum_welch", "viterbi"])
+@pytest.mark.parametrize("family", ["gmm", "segmental"])
+def test_utterances_end_to_end_give_the_statistics_of_separate_ones(family, method):
+    model, words = toy.model(family), toy.corpus(24, seed=2, max_words=1).utterances
+    long, short = np.tile(words[0].features, (5, 1)), words[1].features[:1]  # this one has no path
+    words += tuple(
+        dataclasses.replace(words[0], id=f"odd{len(x)}", features=x) for x in (long, short)
+    )
+    speech = read_features(words, model.front_end, [], "given", None)
+    excerpts = [e._replace(at_least=0) for e in transcript_excerpts(speech, model.inventory)]
+    alone, joined = (
+        Batches(speech, excerpts, BatchCost(2, trains=True, end_to_end=e)) for e in (False, True)
+    )
+    assert (alone._batch(0).length.ndim, joined._batch(0).length.ndim) == (1, 2)
+    passes = (em._expect(model.density, method, model.parameters, b, None) for b in (alone, joined))
+    (totals, sums), (own_totals, own_sums) = passes
+    assert totals[-1] == -np.inf < totals[:-2].min()
+    np.testing.assert_allclose(own_totals, totals, rtol=1e-5)
+    for ours, theirs in zip(*map(jax.tree.leaves, (own_sums, sums)), strict=True):
+        np.testing.assert_allclose(ours, theirs, rtol=2e-3, atol=2e-3)
+
+
 def test_the_density_of_offset_narrow_features_agrees_with_float64():
     rng = np.random.default_rng(0)
     arrays = [rng.normal(100, 0.1, (30, 3)).astype("f") for _ in range(4)]
