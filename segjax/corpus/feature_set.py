@@ -1,7 +1,7 @@
 """Utterances once they are read: features, and the conditions that a model asks for."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -19,6 +19,7 @@ class FeatureSet:
     """conditions: [U, C], and then any background. speakers: [U] as in an `Observation`.
 
     adapted: [U] for a `sat` model, whether each had a speaker's transform.
+    first_states: by utterance, the state of each frame [T] from which that transform was learnt.
     """
 
     utterances: Sequence[Utterance]
@@ -26,6 +27,7 @@ class FeatureSet:
     conditions: np.ndarray
     speakers: np.ndarray
     adapted: np.ndarray | None = None
+    first_states: Mapping[int, np.ndarray] = field(default_factory=dict)
 
     def only(self, chosen: np.ndarray) -> "FeatureSet":
         """With no frames but in the `chosen` [U] utterances, so that searches pass the rest by."""

@@ -4,7 +4,7 @@ import dataclasses
 import functools
 import logging
 from collections import Counter
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -52,6 +52,13 @@ class StateFrames(NamedTuple):
     def every(self, stride: int) -> "StateFrames":
         kept = (self.frame % stride == 0) & (self.weight > 0)
         return StateFrames(self.utterance, self.frame[kept], self.state[kept], self.weight[kept])
+
+
+class Speakers(NamedTuple):
+    """transforms: by voice. states: by utterance, each frame's [T] as the last round aligned it."""
+
+    transforms: dict[str, np.ndarray]
+    states: Mapping[int, np.ndarray]
 
 
 def voice(utterance: Utterance) -> str:
@@ -115,10 +122,8 @@ def _as_gaussians(model: Model, parameters: Parameters) -> Model:
     )
 
 
-def speaker_transforms(
-    model: Model, speech: FeatureSet, first_pass: FirstPass | None
-) -> dict[str, np.ndarray]:
-    """By voice, for a `sat` model and speech that is not projected yet.
+def fit_speakers(model: Model, speech: FeatureSet, first_pass: FirstPass | None) -> Speakers:
+    """For a `sat` model, and speech that is not projected yet.
 
     The speaker-independent Gaussians recognise and align a little of each voice, which gives a
     first transform. Under it the adapted ones do the same for much more. Those words are then
@@ -128,19 +133,20 @@ def speaker_transforms(
     first, second = speaker_independent(model), _as_gaussians(model, model.adaptation.adapted)
     plain, target = projected(speech, first.projection), second.parameters.emission[0]
     opening = plain.only(_openings(plain, _FIRST_FRAMES))
-    rows = _aligned(first, opening, _words(first, opening, first_pass))
+    rows = spoken_frames(first, _aligner(first, opening, first_pass)(opening))
     transforms, kinds = estimate_transforms(
         target, plain, rows, first.parameters.emission[0], plain
     )
-    words = None
+    align, states = None, {}
     for _ in range(_ROUNDS if transforms else 0):
         heard = projected(speech, first.projection, transforms)
         opening = heard.only(heard.adapted & _openings(heard, _SECOND_FRAMES))
-        words = words or _words(second, opening, first_pass)
-        rows = _aligned(second, opening, words)
+        align = align or _aligner(second, opening, first_pass)
+        states = align(opening)
+        rows = spoken_frames(second, states)
         transforms, kinds = estimate_transforms(target, plain, rows, target, heard)
     report_fallbacks(kinds, len({voice(utterance) for utterance in speech.utterances}))
-    return transforms
+    return Speakers(transforms, states)
 
 
 def _openings(speech: FeatureSet, frames: int) -> np.ndarray:
@@ -153,29 +159,38 @@ def _openings(speech: FeatureSet, frames: int) -> np.ndarray:
     return np.array(chosen)
 
 
-def _words(
+def _aligner(
     model: Model, speech: FeatureSet, first_pass: FirstPass | None
-) -> Sequence[Words | None]:
-    return first_pass(model, speech) if first_pass else [None] * len(speech.utterances)
+) -> Callable[[FeatureSet], dict[int, np.ndarray]]:
+    """Finds the words once. The function gives their states [T] in other features of the speech.
 
-
-def _aligned(model: Model, speech: FeatureSet, words: Sequence[Words | None]) -> list[StateFrames]:
-    """The frames of speech. With no words to align, each frame takes its best state."""
-    lexicon, lengths = model.inventory.lexicon, speech.features.lengths.tolist()
+    With no words to align, each frame takes its best state.
+    """
+    words = first_pass(model, speech) if first_pass else [None] * len(speech.utterances)
     network = functools.cache(functools.partial(transcript_network, model.inventory))
-    excerpts = [
-        Excerpt(index, 0, lengths[index], network(tuple(said)))
-        for index, said in enumerate(words)
-        if said and lengths[index] and all(word in lexicon for word in said)
-    ]
-    paths = zip(excerpts, paths_through(model, speech, excerpts), strict=True)
-    states = {e.utterance: states_on(e, path) for e, path in paths if path is not None}
     step = functools.partial(_best_states, model.density, model.parameters)
-    for index, said in enumerate(words):
-        if said is None and lengths[index]:
-            frames = speech.features[index]
-            best = [step(*padded) for padded in in_steps([frames])]
-            states[index] = np.concatenate(best)[: len(frames)]
+
+    def align(heard: FeatureSet) -> dict[int, np.ndarray]:
+        lexicon, lengths = model.inventory.lexicon, heard.features.lengths.tolist()
+        excerpts = [
+            Excerpt(index, 0, lengths[index], network(tuple(said)))
+            for index, said in enumerate(words)
+            if said and lengths[index] and all(word in lexicon for word in said)
+        ]
+        paths = zip(excerpts, paths_through(model, heard, excerpts), strict=True)
+        states = {e.utterance: states_on(e, path) for e, path in paths if path is not None}
+        for index, said in enumerate(words):
+            if said is None and lengths[index]:
+                frames = heard.features[index]
+                best = [step(*padded) for padded in in_steps([frames])]
+                states[index] = np.concatenate(best)[: len(frames)]
+        return states
+
+    return align
+
+
+def spoken_frames(model: Model, states: Mapping[int, np.ndarray]) -> list[StateFrames]:
+    """Silence says nothing of the speaker, so it weighs nothing."""
     spoken = (~model.inventory.silent).astype(np.float32)
     return [StateFrames(i, np.arange(len(own)), own, spoken[own]) for i, own in states.items()]
 

@@ -11,7 +11,6 @@ import numpy as np
 
 from segjax.batching.batches import Excerpt
 from segjax.corpus.feature_set import FeatureSet
-from segjax.corpus.utterances import where
 from segjax.decoding.confidence import TimedWord, timed_words
 from segjax.decoding.graph_cache import cached_tree
 from segjax.decoding.lattice_search import best_paths
@@ -40,7 +39,7 @@ EXACT_WORDS = 1000  # the largest loop that is searched exactly unless a user as
 _EXACT_CELLS = 1 << 28  # frames × nodes
 _BEAM, _BEAM_IN_WEIGHTS, MAX_ACTIVE = 200.0, 16.0, 1024
 _FIRST_PASS_ACTIVE = 384
-LARGE_VOCABULARY, LARGE_MAX_ACTIVE = 10_000, 2048
+LARGE_VOCABULARY, LARGE_MAX_ACTIVE = networks.MAX_LOOP_WORDS, 2048
 
 
 @dataclass(frozen=True)
@@ -83,6 +82,9 @@ class Decoding(DecoderOptions):
         f"(minimum Bayes risk). auto: the second for more than {LARGE_VOCABULARY:,} words.",
         choices=("auto", "best_path", "minimum_risk"),
     )
+    adapt_means: bool = option(
+        True, "For a sat model of Gaussian mixtures: also adapt its means to each speaker, by MLLR."
+    )
 
 
 class Hypothesis(NamedTuple):
@@ -95,10 +97,14 @@ class Hypothesis(NamedTuple):
 
 
 class Answer(NamedTuple):
-    """A hypothesis, and its words' times if they were asked for."""
+    """A hypothesis, and its words' times if they were asked for.
+
+    partial: whether the search reached no final state.
+    """
 
     hypothesis: Hypothesis
     timed: tuple[TimedWord, ...] = ()
+    partial: bool = False
 
 
 def search_loop(
@@ -119,6 +125,7 @@ def search_loop(
         large if decoding.decision == "auto" else decoding.decision != "best_path"
     )
     wants_lattice = shown or timed or by_risk
+    partial: set[int] = set()
 
     def answer(index: int, spans: list[FrameSpan], score: float, lattice: Lattice | None) -> Answer:
         nbest = ranked((tuple(span.label for span in spans), score), lattice, decoding.nbest)
@@ -126,11 +133,10 @@ def search_loop(
             spans, score = link_spans(links, lattice, model.front_end)
         words = tuple(span.label for span in spans)
         hypothesis = Hypothesis(words, score, nbest, lattice if decoding.lattices else None)
-        if not (timed and lattice):
-            return Answer(hypothesis)
-        return Answer(
-            hypothesis, timed_words(spans, lattice, speech.features, index, model.front_end)
-        )
+        times: tuple[TimedWord, ...] = ()
+        if timed and lattice:
+            times = timed_words(spans, lattice, speech.features, index, model.front_end)
+        return Answer(hypothesis, times, index in partial)
 
     answers: list[Answer | None] = [None] * len(speech.utterances)
     exact = _searched_exactly(model, speech, decoding)
@@ -158,27 +164,19 @@ def search_loop(
             decoding.max_active or default_max_active(language),
             decoding.lattice_beam if wants_lattice or rescored else None,
         )
-        tree, partial = _tree(model.inventory, language, kind), []
+        tree = _tree(model.inventory, language, kind)
         held: dict[int, tuple] = {}
         for index, found in beam_paths(
             model, speech, tree, pruning, np.flatnonzero(~exact).tolist()
         ):
             if found and not found.complete:
-                partial.append(where(speech.utterances[index]))
+                partial.add(index)
             if found and rescored:
                 held[index] = (found.words, found.score, found.lattice)
             elif found:
                 answers[index] = answer(index, found.words, found.score, found.lattice)
         for index, path in _with_segments(model, speech, held).items():
             answers[index] = answer(index, *path)
-        if partial:
-            logger.warning(
-                "the search reached no final state in %d of %d utterances, which get their best "
-                "partial results; the speech may be cut off, or the beam too narrow: %s",
-                len(partial),
-                len(answers),
-                abridged(sorted(partial)),
-            )
     return answers
 
 

@@ -29,6 +29,7 @@ from segjax.trellis import beam
 from segjax.trellis.beam import SearchGraph, Tokens, Trail, Weights
 
 _TILE = 32  # frames
+_SCORED = 2 * _TILE  # together, as fewer would hardly pay for reading the parameters
 _ARCS_PER_TOKEN = 3
 _LANES = {"cpu": 1, "accelerator": 32}  # on each device
 _SHORT_SEGMENT = 3  # frames
@@ -56,7 +57,7 @@ def beam_paths(
 
     def run(group: Sequence[int]) -> list[tuple[int, Result | None]]:
         longest, filled = int(lengths[group[0]]), [*group, *[group[-1]] * (lanes - len(group))]
-        frames = np.zeros((lanes, longest + _TILE + 2 * margin, speech.features.dimension), "f")
+        frames = np.zeros((lanes, longest + _SCORED + 2 * margin, speech.features.dimension), "f")
         for row, index in zip(frames, group, strict=False):
             row[:] = np.pad(
                 speech.features[index],
@@ -69,9 +70,15 @@ def beam_paths(
         traces = [
             Traceback(tree, pruning.weights, int(lengths[i]), pruning.lattice_beam) for i in group
         ]
-        for time in range(0, longest + 1, _TILE):
-            heard = devices.spread(frames[:, time : time + _TILE + 2 * margin])
-            scores = score_tile(model.density, parameters, Observation._make([heard, *about]))
+
+        def scored() -> Iterator[Array]:
+            for time in range(0, longest + 1, _SCORED):
+                heard = devices.spread(frames[:, time : time + _SCORED + 2 * margin])
+                yield from score_tiles(
+                    model.density, parameters, Observation._make([heard, *about])
+                )
+
+        for time, scores in zip(range(0, longest + 1, _TILE), scored(), strict=False):
             tokens, trail = search_tile(graph, weights, tokens, scores, np.int32(time), arcs)
             fields, ends, offsets = jax.tree.map(np.asarray, trail)
             for lane, trace in enumerate(traces):
@@ -94,17 +101,17 @@ def beam_paths(
 
 
 @jax.jit(static_argnames="density")
-def score_tile(density: Density, parameters: Parameters, observations: Observation) -> Array:
-    """[B, T, S] every state's score. A segment model's is its mean over a short segment."""
+def score_tiles(density: Density, parameters: Parameters, observations: Observation) -> list[Array]:
+    """Each tile's scores [B, T, S]. A segment model's are its means over short segments."""
 
     def score(observation: Observation) -> Array:
         scores = acoustic.emission_scores(density, parameters, observation)[0]
         if scores.ndim == 2:
             return scores
         length, margin = min(_SHORT_SEGMENT, scores.shape[1]), _margin(density)
-        return scores[margin + length // 2 :][:_TILE, length - 1] / length
+        return scores[margin + length // 2 :][:_SCORED, length - 1] / length
 
-    return _over_lanes(score, observations)
+    return jnp.split(_over_lanes(score, observations), _SCORED // _TILE, axis=1)
 
 
 @jax.jit(static_argnames="arcs")

@@ -10,7 +10,7 @@ import numpy as np
 from segjax.batching.batches import Excerpt
 from segjax.corpus.feature_set import FeatureSet, frames_of
 from segjax.corpus.utterances import Corpus, Utterance, transcript_fault, where
-from segjax.decoding.adapt import by_adaptation
+from segjax.decoding.adapt_means import by_voice
 from segjax.decoding.confidence import TimedWord, acoustic_scale
 from segjax.decoding.loops import (
     Answer,
@@ -96,16 +96,26 @@ def recognise(
         _search_words(*part, decoding)
         if kind == "word"
         else search_loop(*part, kind, decoding, timed)
-        for part in by_adaptation(model, speech)
+        for part in by_voice(model, speech, decoding.adapt_means)
     ]
-    hypotheses, times = {}, {}
+    hypotheses, times, partial = {}, {}, []
     for utterance, *answers in zip(speech.utterances, *parts, strict=True):
         answer = next(filter(None, answers), None)
         if answer is None:
             logger.warning(
                 "%s: too short for any word, so its hypothesis is empty", where(utterance)
             )
-        hypotheses[utterance.id], times[utterance.id] = answer or (Hypothesis((), -np.inf), ())
+        answer = answer or Answer(Hypothesis((), -np.inf))
+        hypotheses[utterance.id], times[utterance.id] = answer.hypothesis, answer.timed
+        partial += [where(utterance)] * answer.partial
+    if partial:
+        logger.warning(
+            "the search reached no final state in %d of %d utterances, which get their best "
+            "partial results; the speech may be cut off, or the beam too narrow: %s",
+            len(partial),
+            len(hypotheses),
+            abridged(sorted(partial)),
+        )
     if kind == "unit_loop":
         hypotheses = {k: _folded(h, corpus, keep_silence=False) for k, h in hypotheses.items()}
         for name, units in times.items():

@@ -10,7 +10,7 @@ import numpy as np
 
 from segjax.corpus.feature_set import FeatureSet
 from segjax.corpus.utterances import Corpus, where
-from segjax.decoding.adapt import by_adaptation
+from segjax.decoding.adapt_means import by_voice
 from segjax.decoding.confidence import timed_words
 from segjax.decoding.lattice_search import apply_ngram, best_paths
 from segjax.decoding.link_scores import with_new_acoustics
@@ -31,6 +31,7 @@ class Rescoring(DecoderOptions):
     lm_weight: float | None = same_as(Decoding, "lm_weight")
     word_penalty: float | None = same_as(Decoding, "word_penalty")
     nbest: int = same_as(Decoding, "nbest")
+    adapt_means: bool = same_as(Decoding, "adapt_means")
 
 
 def rescore(
@@ -53,7 +54,7 @@ def rescore(
     speech = model_features(model, corpus.utterances, rescoring, first_pass)
     hypotheses = {utterance.id: Hypothesis((), -np.inf) for utterance in corpus.utterances}
     index, times = {u.id: i for i, u in enumerate(speech.utterances)}, {}
-    for name, lattice in _scored_again(model, speech, lattices):
+    for name, lattice in _scored_again(model, speech, lattices, rescoring.adapt_means):
         weights = _weights(rescoring, model, lattices[name], lattice)
         lattice = dataclasses.replace(apply_ngram(lattice, ngram) if ngram else lattice, **weights)
         if best := best_spans(lattice, model.front_end):
@@ -69,10 +70,10 @@ def rescore(
 
 
 def _scored_again(
-    model: Model, speech: FeatureSet, lattices: Mapping[str, Lattice]
+    model: Model, speech: FeatureSet, lattices: Mapping[str, Lattice], adapt_means: bool
 ) -> Iterator[tuple[str, Lattice]]:
     left = dict(lattices)  # an utterance of no frames is in every part, and is tried in the first
-    for own_model, heard in by_adaptation(model, speech):
+    for own_model, heard in by_voice(model, speech, adapt_means):
         members = np.flatnonzero(heard.features.lengths == speech.features.lengths).tolist()
         names = (speech.utterances[index].id for index in members)
         own = {name: left.pop(name) for name in names if name in left}

@@ -16,7 +16,7 @@ from segjax.corpus.feature_store import FeatureStore
 from segjax.corpus.layouts.reading import Reading
 from segjax.corpus.transcripts import in_words_of
 from segjax.corpus.utterances import Utterance, where
-from segjax.decoding.adapt import FirstPass, projected, speaker_transforms
+from segjax.decoding.adapt import FirstPass, Speakers, fit_speakers, projected
 from segjax.decoding.search import Found, search
 from segjax.errors import InputError, abridged
 from segjax.formats.htk_features import HtkFile, kinds_agree
@@ -113,7 +113,7 @@ def model_features(
     utterances: Sequence[Utterance],
     options: DecoderOptions,
     first_pass: FirstPass | None = None,
-    adapter: Callable[..., dict[str, np.ndarray]] = speaker_transforms,
+    adapter: Callable[..., Speakers] = fit_speakers,
 ) -> FeatureSet:
     """The features and conditions that the model scores, adapted to each speaker if it is `sat`."""
     utterances = in_words_of(model.inventory.lexicon, utterances)
@@ -130,8 +130,11 @@ def model_features(
             f"the model has {_input_size(model)}"
         )
     _warn_of_other_kinds(model, utterances)
-    transforms = model.adaptation and adapter(model, speech, first_pass)
-    plain, speech = speech, projected(speech, model.projection, transforms)
+    transforms, states = adapter(model, speech, first_pass) if model.adaptation else (None, {})
+    plain = speech
+    speech = dataclasses.replace(
+        projected(plain, model.projection, transforms), first_states=states
+    )
     if model.density.family.conditioning.reads_background(model.options):
         speech = in_its_background(model, speech, plain)
     if source == "likelihood" and "snr" in conditions:

@@ -16,7 +16,7 @@ import numpy as np
 from segjax.corpus.feature_set import FeatureSet
 from segjax.corpus.utterances import Corpus
 from segjax.decoding import loops
-from segjax.decoding.adapt import speaker_transforms
+from segjax.decoding.adapt import Speakers, fit_speakers
 from segjax.decoding.link_scores import with_new_acoustics
 from segjax.decoding.recognise import Recognition, recognise, scored
 from segjax.decoding.setup import DecoderOptions, model_features
@@ -44,12 +44,17 @@ class Rescored:
             corpus,
             DecoderOptions(feature_cache=cache),
         )
-        self._transforms: dict[str, np.ndarray] | None = None
+        self._speakers: Speakers | None = None
         self._baseline_speech = speech = self._speech(baseline)
-        # Fixed here, so that a stored result does not move with the decoder's defaults.
+        # Fixed here, so that a stored result does not move with the decoder's defaults. The means
+        # stay as they are, since those of the other families cannot be adapted.
         tokens = _MAX_ACTIVE if baseline.inventory.tree else None
         decoding = loops.Decoding(
-            lattices=True, lattice_beam=beam, max_active=tokens, decision="best_path"
+            lattices=True,
+            lattice_beam=beam,
+            max_active=tokens,
+            decision="best_path",
+            adapt_means=False,
         )
         self.first_pass = recognise(baseline, corpus, speech, decoding, timed=True)
         hypotheses = self.first_pass.hypotheses
@@ -105,8 +110,8 @@ class Rescored:
         utterances = self._corpus.utterances
         return model_features(model, utterances, self._options, loops.first_pass, self._adapter)
 
-    def _adapter(self, *arguments: Any) -> dict[str, np.ndarray]:
+    def _adapter(self, *arguments: Any) -> Speakers:
         """All parts adapt by the baseline's Gaussians, so they get the same transforms."""
-        if self._transforms is None:
-            self._transforms = speaker_transforms(*arguments)
-        return self._transforms
+        if self._speakers is None:
+            self._speakers = fit_speakers(*arguments)
+        return self._speakers

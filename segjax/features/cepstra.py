@@ -74,11 +74,14 @@ def _all_pole_fit(power: jax.Array, front_end: FrontEnd) -> jax.Array:
 
 
 def static_features(frames: jax.Array, front_end: FrontEnd) -> jax.Array:
-    """[N, W] samples with full scale at 1 → [N, C]: log energy, then liftered cepstra."""
+    """[N, W] samples with full scale at 1 → [N, C]: log energy or c₀, then liftered cepstra."""
     frames = spectrum.FULL_SCALE * (frames - frames.mean(axis=1, keepdims=True))
     analyse = {"mfcc": mfcc, "lpcc": lpcc, "plp": plp}[front_end.features]
-    cepstra = analyse(spectrum.taper(frames, front_end.preemphasis), front_end)
+    tapered = spectrum.taper(frames, front_end.preemphasis)
+    cepstra = analyse(tapered, front_end)
     if length := front_end.lifter:
         weights = 1 + length / 2 * np.sin(np.pi * np.arange(1, front_end.cepstra) / length)
         cepstra *= weights.astype(np.float32)
-    return jnp.concatenate([spectrum.log_energy(frames)[:, None], cepstra], axis=1)
+    by_c0 = front_end.energy == "c0"
+    level = spectrum.zeroth_cepstrum(tapered, front_end) if by_c0 else spectrum.log_energy(frames)
+    return jnp.concatenate([level[:, None], cepstra], axis=1)

@@ -6,6 +6,9 @@ find the W = [A b] whose rows w_i maximise
     Q(W) = β log |det A| + Σ_i (w_i · k_i − ½ w_iᵀ G_i w_i)
 
 They differ only in their statistics β, k and G, and in which elements of W are free.
+
+MLLR (Leggetter and Woodland, 1995) transforms the means in place of the features. Its Q has no
+determinant, so each row is a least-squares fit.
 """
 
 from typing import NamedTuple
@@ -19,6 +22,7 @@ from segjax.emissions.mixtures import einsum, log_of
 
 _SWEEPS = 20
 _RIDGE = 1e-6
+_MEAN_RIDGE = 1e-3  # a few means do not span the features
 
 
 class Statistics(NamedTuple):
@@ -53,6 +57,29 @@ def mllt_statistics(gaussians: Gaussians, frames: Array, state: Array, shares: A
     error = jnp.pad(frames - gaussians.mean[best], ((0, 0), (0, 1)))
     quadratic = _weighted_scatter(weight[:, None] / gaussians.variance[best], error)
     return Statistics(weight.sum(), jnp.zeros(quadratic.shape[:2]), quadratic)
+
+
+def mean_statistics(gaussians: Gaussians, frames: Array, state: Array, shares: Array) -> Statistics:
+    """MLLR's, with ξ = [μ, 1] of each frame's best component, for the change W − [I 0]:
+
+    k_i = Σ γ (x_i − μ_i)/σ²_i ξ and G_i = Σ γ/σ²_i ξξᵀ.
+    """
+    best, weight = (state, shares.argmax(1)), shares.sum(1)
+    mean, precision = gaussians.mean[best], weight[:, None] / gaussians.variance[best]
+    extended = jnp.pad(mean, ((0, 0), (0, 1)), constant_values=1)
+    linear = einsum("nf,nk->fk", precision * (frames - mean), extended)
+    return Statistics(weight.sum(), linear, _weighted_scatter(precision, extended))
+
+
+@jax.jit
+def mean_changes(statistics: Statistics, prior_frames: Array) -> Array:
+    """[C, F, F + 1] W − [I 0] for each of C classes, whose statistics have the classes first.
+
+    The prior is so many frames, like those of all classes together, that lie on their means.
+    """
+    count, linear, quadratic = statistics
+    prior = quadratic.sum(0) / count.sum() + _MEAN_RIDGE * jnp.eye(linear.shape[-1])
+    return jnp.linalg.solve(quadratic + prior_frames * prior, linear[..., None])[..., 0]
 
 
 @jax.jit

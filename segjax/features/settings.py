@@ -41,6 +41,12 @@ class FrontEnd:
         choices=("utterance", "speaker", "none"),
     )
     normalise_variance: bool = option(False, "Also divide by their standard deviation.")
+    energy: str = option(
+        "log",
+        "The first feature: the frame's log energy, or the zeroth cepstrum. With triphones of "
+        "sentences the default is c0.",
+        choices=("log", "c0"),
+    )
 
     def __post_init__(self) -> None:
         if self.features == "mfcc" and self.cepstra > self.mel_bins:

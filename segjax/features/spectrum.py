@@ -78,6 +78,19 @@ def mel_filters(front_end: FrontEnd, size: int) -> np.ndarray:
 def mel_energies(tapered: jax.Array, front_end: FrontEnd) -> jax.Array:
     """[N, W] → [N, M]: the energy in each mel filter, floored at that of rounding noise."""
     size = fft_size(front_end.window_samples)
-    filters = mel_filters(front_end, size)
-    floor = rounding_spectrum(front_end, size) @ filters
-    return jnp.maximum(project(power_spectrum(tapered, size), filters), floor.astype(np.float32))
+    energies = project(power_spectrum(tapered, size), mel_filters(front_end, size))
+    return jnp.maximum(energies, _mel_floor(front_end))
+
+
+def zeroth_cepstrum(tapered: jax.Array, front_end: FrontEnd) -> jax.Array:
+    """[N, W] → [N]: the mean of the log mel energies, on the scale of `log_energy`.
+
+    The two are equal in digital silence and about equal in white noise, so either can find pauses.
+    """
+    above = jnp.log(mel_energies(tapered, front_end) / _mel_floor(front_end))
+    return above.mean(1) + np.float32(np.log(tapered.shape[1] * ROUNDING_POWER))
+
+
+def _mel_floor(front_end: FrontEnd) -> np.ndarray:
+    size = fft_size(front_end.window_samples)
+    return (rounding_spectrum(front_end, size) @ mel_filters(front_end, size)).astype(np.float32)

@@ -94,11 +94,11 @@ def occupancy_step(method: str, timed: Timing, batch: PaddedExcerpt, scores: Arr
 
     pack = len(batch.length) // len(scores)
     scores = split_packs(scores, pack)
-    total, posterior, counts = (
-        over_batch(occupy, batch, scores)
-        if batch.length.ndim == 1
-        else occupancy_of(semiring, *over_batch(own_model, batch), scores, batch.length)
-    )
+    if batch.length.ndim == 1:
+        total, posterior, counts = over_batch(occupy, batch, scores)
+    else:
+        local, graphs = over_batch(own_model, batch)
+        total, posterior, counts = occupancy_of(semiring, local, graphs, scores, batch.length)
     counts = jax.tree.map(lambda x: x.reshape(-1, pack, *x.shape[1:]).sum(1), counts)
     return Occupancy(total.ravel(), join_packs(posterior, pack), counts)
 

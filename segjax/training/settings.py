@@ -187,6 +187,7 @@ def _defaults_for(corpus: Corpus, values: Mapping[str, Any]) -> dict[str, Any]:
         words = sum(len(u.words or ()) for u in corpus.utterances)
         mixtures = int(np.clip(np.round(8 * (words / 50_000) ** 0.3), 8, 24))  # 8 up to five hours
         defaults |= {"variance_floor": 0.01, "mixtures": mixtures, "silence_states": 5}
+        defaults["energy"] = "c0"
         if values.get("model", BASELINE) == BASELINE:  # the last stage has trained it already
             defaults["iterations"] = 3
         if "lm_weight" not in values:  # 13 for 40 minutes of speech, and 16 from five hours on

@@ -112,7 +112,7 @@ def inherit_transforms(job: Job, start: Model, state: State) -> State:
     assert start.adaptation is not None
     kept = start.adaptation.transforms
     if kept is None or start.history.get("data") != job.targets.fingerprint:
-        found = adapt.speaker_transforms(start, job.targets.speech, transcripts)
+        found = adapt.fit_speakers(start, job.targets.speech, transcripts).transforms
         return with_adaptation(job.with_transforms(state, found), start.adaptation)
     model = with_history(state.model, adapted_share=start.history["adapted_share"])
     return State(model, {**state.memory, "transforms": np.asarray(kept)})

@@ -28,7 +28,7 @@ def forward_each(graphs: Graph, scores: Array, lengths: Array, semiring: Semirin
     end_segments = by_row(functools.partial(recursion.end_segments, semiring))
     arrive = by_row(functools.partial(recursion.arrive, semiring))
 
-    def step(entering: Array, frame: tuple[Array, Array]) -> tuple[Array, tuple[Array, Array]]:
+    def step(entering: Array, frame: tuple) -> tuple[Array, tuple]:
         is_first, segment_scores = frame
         entering = jnp.where(is_first, fresh, entering)
         held, _ = end_segments(graph, entering, segment_scores)

@@ -312,10 +312,10 @@ def test_scoring_and_search_lower_cleanly_for_gpu_and_tpu():
     built = lexical_tree(model.inventory, model.language.vocabulary, model.language.ngram)
     graph = with_transitions(built, *map(np.asarray, model.parameters.timing[:2])).graph
     tokens = jax.tree.map(lambda x: np.stack([x, x]), beam.first_tokens(64, built.first_state))
-    heard = pruned.Observation(np.zeros((2, 32, 3), "f"), np.zeros((2, 0), "f"), np.zeros(2, "i"))
+    heard = pruned.Observation(np.zeros((2, 64, 3), "f"), np.zeros((2, 0), "f"), np.zeros(2, "i"))
 
     def step(graph, tokens, heard):
-        scores = pruned.score_tile(model.density, model.parameters, heard)
+        scores, _ = pruned.score_tiles(model.density, model.parameters, heard)
         return pruned.search_tile(graph, beam.Weights(1.0, 0.0, 50.0), tokens, scores, 0, 96)
 
     assert not faults(step, graph, tokens, heard)
