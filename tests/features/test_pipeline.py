@@ -62,6 +62,20 @@ def test_mfcc_agrees_with_kaldi(front_end):
     np.testing.assert_allclose(features[:, : front_end.cepstra], expected, atol=2e-3)
 
 
+def test_c0_is_kaldis_but_for_its_scale_and_finds_the_same_silence():
+    samples, options = resonant_noise(4000), kaldi.MfccOptions()
+    options.frame_opts.dither, options.frame_opts.samp_freq, options.use_energy = 0, 8000, False
+    theirs = run_kaldi(kaldi.OnlineMfcc(options), samples, 8000)[:, 0]
+    sounds = [samples, np.zeros(400), np.random.default_rng(0).normal(0, 0.01, 8000)]
+    c0, log = (
+        compute_features(sounds, FrontEnd(sample_rate=8000, energy=kind)) for kind in ("c0", "log")
+    )
+    assert np.ptp(c0[0][:, 0] - theirs / np.sqrt(23)) < 2e-3 < np.ptp(theirs)
+    np.testing.assert_allclose(c0[0][:, 1:13], log[0][:, 1:13], atol=1e-4)
+    np.testing.assert_allclose(c0[1][:, 0], log[1][:, 0], atol=1e-4)
+    assert np.mean(c0[2][:, 0] - log[2][:, 0]) == pytest.approx(0, abs=0.3)
+
+
 def test_mfcc_of_real_speech_agrees_with_kaldi(real_data):
     samples, rate = read_audio(real_data / "fsdd/recordings/7_jackson_10.wav")
     front_end = FrontEnd(sample_rate=rate)

@@ -37,6 +37,20 @@ def test_fmllr_recovers_a_known_transform_and_raises_its_objective(diagonal):
     assert best >= true - 0.1 and true > none + 1000
 
 
+def test_mllr_recovers_each_class_s_known_transform_and_a_class_of_no_frames_stays():
+    gaussians, frames, state = sampled()
+    truths = [random_transform() - np.eye(SIZE, SIZE + 1), np.zeros(FULL.shape), FULL * 0.3]
+    extended = np.column_stack([gaussians.mean[state, 0], np.ones(len(state))])
+    sums = [
+        mllr.mean_statistics(gaussians, frames + extended @ truth.T, state, np.full((40_000, 1), n))
+        for truth, n in zip(truths, (1, 1, 0), strict=True)
+    ]
+    stacked = jax.tree.map(lambda *x: np.stack(x), *sums)
+    free, held = (mllr.mean_changes(stacked, prior) for prior in (1.0, 40_000.0))
+    np.testing.assert_allclose(free, [*truths[:2], 0 * truths[2]], atol=0.03)
+    np.testing.assert_allclose(held[0], truths[0] / 2, atol=0.03)
+
+
 def test_the_objective_is_the_gain_in_log_likelihood():
     gaussians, frames, state = sampled(500)
     sums, transform = (
@@ -105,6 +119,10 @@ def test_the_transforms_lower_cleanly_for_gpu_and_tpu():
         shares = mllr.component_shares(gaussians, frames, state)
         both = (mllr.fmllr_statistics, mllr.mllt_statistics)
         rows = [mllr.estimate(sums(gaussians, frames, state, shares), FULL) for sums in both]
+        sums = jax.tree.map(
+            lambda x: x[None], mllr.mean_statistics(gaussians, frames, state, shares)
+        )
+        rows.append(mllr.mean_changes(sums, 1.0))
         return rows, projection.discriminants(
             projection.scatter(frames, state, shares[:, 0], 12), 2
         )

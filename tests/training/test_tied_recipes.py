@@ -11,6 +11,7 @@ import pytest
 import segjax
 from segjax import trellis
 from segjax.batching import bands
+from segjax.decoding import adapt_means
 from segjax.graphs.inventory import SILENCE
 from segjax.graphs.tree import word_positions
 from segjax.training import checkpoints
@@ -133,6 +134,28 @@ def test_too_little_speech_is_reported_and_treated_as_without_adaptation(caplog)
         lambda m: segjax.rescore(m, mixed, lattices).hypotheses[first.id][:2],
     ):
         assert task(sat) and task(sat) == task(plain)
+
+
+def test_only_a_speaker_who_says_enough_gets_means_of_their_own(monkeypatch):
+    def bent(utterance):  # which no one linear transform undoes
+        return dataclasses.replace(
+            utterance, features=utterance.features + 0.3 * np.abs(utterance.features)
+        )
+
+    sat, talkative = model("sat"), tuple(map(bent, unseen().utterances))
+    brief = [dataclasses.replace(u, id=f"b{u.id}") for u in corpus(range(11, 12)).utterances[:15]]
+    both = segjax.Corpus((*talkative, *brief))
+    frames = sum(len(u.features) for u in brief)
+    monkeypatch.setattr(adapt_means, "FEWEST_FRAMES", frames)
+    plain, adapted = (
+        segjax.decode(sat, both, adapt_means=wanted, lattices=True).hypotheses
+        for wanted in (False, True)
+    )
+    assert all(adapted[u.id][:2] == plain[u.id][:2] for u in brief)
+    assert sum(adapted[u.id].score - plain[u.id].score for u in talkative) > len(talkative) / 2
+    again = segjax.rescore(sat, both, {k: h.lattice for k, h in adapted.items()}).hypotheses
+    for name, hypothesis in adapted.items():
+        assert again[name].score == pytest.approx(hypothesis.score, abs=0.01)
 
 
 def test_the_commoner_of_two_homophones_is_recognised_if_the_n_gram_is_indifferent(tmp_path):
