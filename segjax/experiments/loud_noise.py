@@ -8,11 +8,10 @@ from typing import Any
 import numpy as np
 
 from segjax.corpus.utterances import Corpus
-from segjax.experiments.noise_robustness import heard_in, trained_in
+from segjax.experiments.noise_robustness import figures_by_snr, heard_in, trained_in
 from segjax.experiments.report import Report, error_plot, error_table, fewer_errors, plain
 from segjax.experiments.sizes import matching
-from segjax.experiments.study import Fold, Study, System, compared, error_figures, with_utterances
-from segjax.model.model import parameter_count
+from segjax.experiments.study import Fold, Study, System, compared, with_utterances
 from segjax.options import option
 from segjax.training.released import in_paper_form
 
@@ -65,15 +64,7 @@ def run(study: Study, options: Options) -> Report:
 
 def _in_noise(study: Study, noise: str, systems: Mapping[str, System]) -> dict[str, dict[str, Any]]:
     tests = [heard_in(study, noise, snr) for snr in TEST_SNRS]
-    results = {name: [t.test(system).result for t in tests] for name, system in systems.items()}
-    return {
-        name: {
-            **error_figures(own, [] if name == "gmm" else results["gmm"]),
-            "parameters": parameter_count(systems[name].models[0]),
-            "by_snr": [result.metrics["word_error"] for result in own],
-        }
-        for name, own in results.items()
-    }
+    return figures_by_snr(tests, {name: (system, {}) for name, system in systems.items()}, "gmm")
 
 
 def _table(figures: Mapping[str, Mapping[str, Any]]) -> str:

@@ -93,22 +93,29 @@ def heard_in(study: Study, noise: str, snr: int) -> Study:
     )
 
 
-def _test_in(
-    report: Report, kind: str, noise: str, study: Study, systems: dict[str, tuple[System, dict]]
-) -> None:
-    tests = [heard_in(study, noise, snr) for snr in TEST_SNRS]
+def figures_by_snr(
+    tests: Sequence[Study], systems: Mapping[str, tuple[System, dict]], baseline: str
+) -> dict[str, dict[str, Any]]:
+    """Each system's errors, with its decoder's options, over the tests together and in each."""
     results = {
         name: [t.test(system, **own).result for t in tests]
         for name, (system, own) in systems.items()
     }
-    figures = report.metrics[f"{kind}_noise"] = {
+    return {
         name: {
-            **error_figures(own, [] if name == _BASELINE else results[_BASELINE]),
+            **error_figures(own, [] if name == baseline else results[baseline]),
             "parameters": parameter_count(systems[name][0].models[0]),
             "by_snr": [result.metrics["word_error"] for result in own],
         }
         for name, own in results.items()
     }
+
+
+def _test_in(
+    report: Report, kind: str, noise: str, study: Study, systems: dict[str, tuple[System, dict]]
+) -> None:
+    tests = [heard_in(study, noise, snr) for snr in TEST_SNRS]
+    figures = report.metrics[f"{kind}_noise"] = figures_by_snr(tests, systems, _BASELINE)
     gains = [fewer_errors(figures[_BASELINE], own) for own in figures.values()]
     name = plain(noise.rpartition("/")[2])
     report.section(f"Figure 2: {kind} noise, {name}", error_table(figures, {"fewer errors": gains}))

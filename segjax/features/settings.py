@@ -43,8 +43,8 @@ class FrontEnd:
     normalise_variance: bool = option(False, "Also divide by their standard deviation.")
     energy: str = option(
         "log",
-        "The first feature: the frame's log energy, or the zeroth cepstrum. With triphones of "
-        "sentences the default is c0.",
+        "The first feature: the frame's log energy, or the zeroth cepstrum. For triphones of "
+        "an hour of sentences or more, the default is c0.",
         choices=("log", "c0"),
     )
 

@@ -20,6 +20,7 @@ from segjax.model.model import Model, gaussians_of
 from segjax.options import option, refuse_unknown, same_as, select
 
 RECIPES = ("mono", "triphone", "lda", "sat")
+_WORDS_FOR_C0 = 10_000  # about an hour; C0 helps on LibriSpeech, but not on AN4's 40 minutes
 
 
 @dataclass(frozen=True)
@@ -187,7 +188,8 @@ def _defaults_for(corpus: Corpus, values: Mapping[str, Any]) -> dict[str, Any]:
         words = sum(len(u.words or ()) for u in corpus.utterances)
         mixtures = int(np.clip(np.round(8 * (words / 50_000) ** 0.3), 8, 24))  # 8 up to five hours
         defaults |= {"variance_floor": 0.01, "mixtures": mixtures, "silence_states": 5}
-        defaults["energy"] = "c0"
+        if words >= _WORDS_FOR_C0:
+            defaults["energy"] = "c0"
         if values.get("model", BASELINE) == BASELINE:  # the last stage has trained it already
             defaults["iterations"] = 3
         if "lm_weight" not in values:  # 13 for 40 minutes of speech, and 16 from five hours on

@@ -55,6 +55,15 @@ def test_rescoring_with_a_trigram_can_forbid_the_best_sentence(tmp_path):
     assert second.words[:2] != first.words[:2]
 
 
+def test_rescoring_warns_of_an_utterance_of_no_frames(caplog):
+    first, second = toy.unseen().utterances[:2]
+    found = segjax.decode(toy.model(), segjax.Corpus((first, second)), lattices=True).hypotheses
+    emptied = segjax.Corpus((dataclasses.replace(first, features=first.features[:0]), second))
+    again = segjax.rescore(toy.model(), emptied, {k: h.lattice for k, h in found.items()})
+    assert f"{first.id}: no path of its lattice fits" in caplog.text
+    assert [h.words for h in again.hypotheses.values()] == [(), found[second.id].words]
+
+
 def test_a_lattice_keeps_its_weights_under_the_model_that_made_it():
     first = segjax.decode(toy.model(), toy.unseen(), lattices=True, word_penalty=-30.0).hypotheses
     second = segjax.rescore(toy.model(), toy.unseen(), {k: h.lattice for k, h in first.items()})

@@ -11,7 +11,7 @@ from segjax.cli.main import main
 from segjax.corpus.synthetic import synthetic_corpus
 from segjax.decoding.tuning import Tuned
 from segjax.emissions import FAMILIES, segmental
-from segjax.experiments import compare, demo, loud_noise, runs, segmental_phones
+from segjax.experiments import compare, demo, loud_noise, rescoring, runs, segmental_phones
 from segjax.experiments.combination import Combination, Rescored
 from segjax.experiments.fingerprints import changes, fingerprint
 from segjax.experiments.report import Report, plain
@@ -94,6 +94,17 @@ def test_rescoring_tunes_on_dev_and_resumes_from_its_checkpoints(tmp_path, capsy
     assert first == again
     assert list(first["alone"]) == ["baseline", "variable", "durations"]
     assert "kept" not in (tmp_path / "first" / "run.json").read_text()
+
+
+def test_rescoring_in_noise_hears_every_split_at_its_own_levels():
+    fold, report = demo._fold(0, variety=0.5), Report("")
+    noisy = rescoring._in_noise(Study([fold], dev=fold.test), "white", report)
+    train, test = noisy.folds[0]
+    for corpus, (low, high) in ((train, (0, 30)), (noisy.dev, (0, 15)), (test, (0, 15))):
+        snrs = [u.conditions["snr"] for u in corpus.utterances]
+        assert low <= min(snrs) < high - 5 < max(snrs) <= high
+        assert all(u.effects for u in corpus.utterances)
+    assert "mixed with white" in report.parts[0]
 
 
 @pytest.mark.slow
