@@ -5,14 +5,12 @@ agree on shapes or on the number of batches: they meet only in `total` and `gath
 """
 
 import contextlib
-import gc
 import json
 import os
 import time
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
-from pathlib import Path
 from typing import Any, TypeVar
 
 import jax
@@ -21,6 +19,7 @@ import safetensors.numpy
 from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+from segjax.batching import memory
 from segjax.corpus.utterances import Utterance
 from segjax.errors import InputError
 
@@ -30,7 +29,6 @@ R = TypeVar("R")
 _MOST_THREADS = 8
 _IN_FLIGHT = 2  # batches
 _MAY_HAVE_COMPILED = 0.5  # seconds; counting the maps would slow a shorter run
-_SHARE_OF_MAPS = 0.5
 
 
 def _sharding(devices: Sequence[Any], *axes: str) -> NamedSharding:
@@ -78,7 +76,8 @@ def run_all(function: Callable[[T], R], items: Iterable[T], fetch: bool = True) 
     else:
         yield from fetched(map(function, items)) if fetch else map(function, items)
     if time.monotonic() - started > _MAY_HAVE_COMPILED:
-        release_compiled_code()
+        memory.release_compiled_code()
+        memory.release_free_pages()
 
 
 def _in_threads(function: Callable[[T], R], items: Iterable[T]) -> Iterator[R]:
@@ -106,21 +105,6 @@ def fetched(results: Iterable[R]) -> Iterator[R]:
             yield jax.device_get(pending.popleft())
     while pending:
         yield jax.device_get(pending.popleft())
-
-
-def release_compiled_code() -> None:
-    """Drop JAX's compiled code once the process has half the memory maps that Linux allows.
-
-    On a CPU each compiled kernel holds maps of its own, and at the limit the compiler aborts.
-    """
-    try:
-        limit = int(Path("/proc/sys/vm/max_map_count").read_bytes())
-        maps = Path("/proc/self/maps").read_bytes().count(b"\n")
-    except OSError:
-        return
-    if maps > _SHARE_OF_MAPS * limit:
-        jax.clear_caches()
-        gc.collect()
 
 
 def add(running: T | None, part: T) -> T:

@@ -18,7 +18,7 @@ step(np.ones((2, 2, 2)))
 devices._MAY_HAVE_COMPILED, before = 0, maps()
 list(devices.run_all(step, [np.ones((n, 2, 2)) for n in range(3, 23)]))
 grown = maps()
-devices._SHARE_OF_MAPS = 0
+devices.memory._SHARE_OF_MAPS = 0
 list(devices.run_all(step, []))
 assert grown - before >= 20 and maps() - before < (grown - before) / 2, (before, grown, maps())
 """
