@@ -55,6 +55,14 @@ def test_rescoring_with_a_trigram_can_forbid_the_best_sentence(tmp_path):
     assert second.words[:2] != first.words[:2]
 
 
+def test_rescored_words_end_before_their_pauses():
+    first = segjax.decode(toy.model(), toy.unseen(), lattices=True, timed=True)
+    lattices = {name: h.lattice for name, h in first.hypotheses.items()}
+    for name, words in segjax.rescore(toy.model(), toy.unseen(), lattices).timed.items():
+        assert [word[:3] for word in words] == [word[:3] for word in first.timed[name]]
+        assert words[-1].end < lattices[name].times[-1] - 0.02
+
+
 def test_rescoring_warns_of_an_utterance_of_no_frames(caplog):
     first, second = toy.unseen().utterances[:2]
     found = segjax.decode(toy.model(), segjax.Corpus((first, second)), lattices=True).hypotheses
