@@ -1,13 +1,33 @@
-"""Giving back what a long process no longer needs."""
+"""Where a process keeps large tables, and giving back what it no longer needs."""
 
 import ctypes
 import gc
 import platform
 from pathlib import Path
+from typing import TypeVar
 
 import jax
+import numpy as np
+
+T = TypeVar("T")
 
 _SHARE_OF_MAPS = 0.5
+_ALIGNMENT = 64  # bytes; on a CPU, JAX uses an array that starts on such a boundary in place
+
+
+def in_one_block(tree: T) -> T:
+    """A copy of a pytree of host arrays, for tables that compiled code reads at random.
+
+    NumPy asks Linux for huge pages for a large block, where JAX's own copies would get small ones.
+    """
+    leaves, structure = jax.tree.flatten(tree)
+    sizes = [-(-leaf.nbytes // _ALIGNMENT) * _ALIGNMENT for leaf in leaves]
+    block = np.empty(sum(sizes) + _ALIGNMENT, np.uint8)
+    starts = -block.ctypes.data % _ALIGNMENT + np.cumsum([0, *sizes[:-1]])
+    copies = [np.ndarray(x.shape, x.dtype, block, at) for x, at in zip(leaves, starts, strict=True)]
+    for copy, leaf in zip(copies, leaves, strict=True):
+        copy[...] = leaf
+    return jax.tree.unflatten(structure, copies)
 
 
 def release_compiled_code() -> None:

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from segjax.batching import devices
+from segjax.batching import devices, memory
 from segjax.corpus.feature_set import FeatureSet
 from segjax.corpus.utterances import where
 from segjax.decoding.traceback import Result, Traceback
@@ -48,7 +48,7 @@ def beam_paths(
 ) -> Iterator[tuple[int, Result | None]]:
     """Each of the `chosen` utterances' index and result, in any order."""
     tree = with_transitions(tree, *_transitions(model.parameters.timing))
-    graph = devices.replicate(tree.graph)
+    graph = devices.replicate(memory.in_one_block(tree.graph))
     parameters = devices.replicate(acoustic.prepared(model.density, model.parameters))
     weights = devices.replicate(Weights(*map(np.float32, pruning.weights)))  # type: ignore[arg-type]
     arcs = max(_ARCS_PER_TOKEN * pruning.max_active, 2 * int(tree.graph.nodes.degree.max()))

@@ -188,9 +188,9 @@ def _step(
 
     promise = moves.score + moves.ahead + at(frame.arrived, moves.column)
     offset = jnp.where(promise.max() == -jnp.inf, 0, promise.max())
-    kept = slots.unbeaten((moves.node, moves.state, moves.mark), offset - promise, beam, time)
-    gap = jnp.where(kept, offset - promise, jnp.inf)
-    chosen = slots.compact(slots.best_within(gap, beam, 1, size), size)
+    spreads = slots.spread(gap := offset - promise, beam)
+    kept = slots.unbeaten((moves.node, moves.state, moves.mark), gap, spreads, time)
+    chosen = slots.compact(slots.best_within(jnp.where(kept, spreads, jnp.inf), 1, size), size)
     moves = _Moves(*(at(field, jnp.maximum(chosen, 0)) for field in moves))
     moves = moves._replace(score=jnp.where(chosen >= 0, moves.score - offset, -jnp.inf))
     return _settle(graph, weights, tokens, moves, time), offset
@@ -210,7 +210,7 @@ def _go(
     nodes, arcs, place = graph.nodes, graph.arcs, jnp.arange(room, dtype=np.int32)
     promise = tokens.score + tokens.ahead + at(frame.leaving, at(nodes.column, tokens.node))
     degree = at(nodes.degree, tokens.node)
-    degree *= slots.best_within(promise.max() - promise, 2 * beam, degree, room)
+    degree *= slots.best_within(slots.spread(promise.max() - promise, 2 * beam), degree, room)
     source, firsts, tried = slots.expand(degree, room)
     arc = jnp.where(place < tried, at(at(nodes.first, tokens.node) - firsts, source) + place, 0)
     column = at(arcs.column, arc)

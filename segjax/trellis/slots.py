@@ -56,17 +56,25 @@ def expand(counts: Array, size: int) -> tuple[Array, Array, Array]:
     return jnp.maximum(owner, 0), firsts, stops[-1]
 
 
-def best_within(gap: Array, beam: Array, cost: Array | int, budget: int) -> Array:
-    """Histogram pruning: the elements of least `gap`, up to `beam`, whose costs fit the budget.
+def spread(gap: Array, beam: Array) -> Array:
+    """Each gap below the best score on a scale of 0 to 1, or inf if it is beyond the beam.
+
+    Small gaps get more room, so a very wide beam still tells them apart.
+    """
+    return jnp.sqrt(jnp.where(gap <= beam, jnp.maximum(gap, 0) / beam, jnp.inf))
+
+
+def best_within(spreads: Array, cost: Array | int, budget: int) -> Array:
+    """Histogram pruning: the elements of least `spread` in the beam whose costs fit the budget.
 
     The best bin is kept even if it does not fit.
     """
-    bins = jnp.where(gap <= beam, (_spread(gap, beam) * (_BINS - 1)).astype(np.int32), _BINS)
+    bins = jnp.minimum(spreads * (_BINS - 1), _BINS).astype(np.int32)
     spent = jnp.cumsum(jnp.zeros(_BINS + 1, np.int32).at[bins].add(cost, **_INSIDE)[:_BINS])
     return bins < jnp.maximum((spent <= budget).sum(), 1)
 
 
-def unbeaten(keys: tuple[Array, ...], gap: Array, beam: Array, salt: Array) -> Array:
+def unbeaten(keys: tuple[Array, ...], gap: Array, spreads: Array, salt: Array) -> Array:
     """Recombination: False for each element that one with the same keys and no more `gap` beats.
 
     Keys meet in a hash table. If a better element of other keys takes their place, equals
@@ -79,14 +87,9 @@ def unbeaten(keys: tuple[Array, ...], gap: Array, beam: Array, salt: Array) -> A
     place = (mixed >> (31 - bits)).astype(np.int32)
     # One scatter finds the winners, with a rounded gap in the high bits and the index in the low.
     # Among equals the first wins, as in the exact search.
-    rank = (_spread(gap, beam) * (1 << 30 - bits)).astype(np.int32) << bits | index
+    rank = (jnp.minimum(spreads, 1) * (1 << 30 - bits)).astype(np.int32) << bits | index
     winner = ~at(scatter_max(2 << bits, place, ~rank, -1 << 31), place) & (1 << bits) - 1
     kept = (winner == index) | (at(gap, winner) > gap)
     for key in keys:
         kept |= at(key, winner) != key
     return kept
-
-
-def _spread(gap: Array, beam: Array) -> Array:
-    """From 0 to 1. Small gaps get more room, so a very wide beam still tells them apart."""
-    return jnp.sqrt(jnp.where(gap <= beam, jnp.maximum(gap, 0) / beam, 1))

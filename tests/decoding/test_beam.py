@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 
 import segjax
-from segjax.batching import devices
+from segjax.batching import devices, memory
 from segjax.decoding import loops, pruned, traceback
 from segjax.decoding.confidence import link_posteriors
 from segjax.decoding.lattice_search import best_paths
@@ -291,12 +291,13 @@ def test_slots_are_filled_pruned_and_merged_as_by_sorting():
 
     @jax.jit
     def run():
-        within = slots.best_within(gap, 15.0, counts, 40)
+        spreads = slots.spread(gap, 15.0)
+        within = slots.best_within(spreads, counts, 40)
         return (
             slots.expand(counts, 128),
             slots.compact(counts > 1, 64),
             within,
-            [slots.unbeaten((keys,), gap, 15.0, np.int32(salt)) for salt in range(4)],
+            [slots.unbeaten((keys,), gap, spreads, np.int32(salt)) for salt in range(4)],
         )
 
     (owner, _, total), compacted, within, unbeaten = jax.device_get(run())
@@ -343,3 +344,11 @@ def test_a_keyword_has_its_triphones_in_any_context():
     (hit,) = segjax.spot(model, segjax.corpus_from_arrays([scores]), ["ABBEY"]).hits
     assert hit.keyword == "abbey" and 0 < hit.score < 5
     np.testing.assert_allclose([hit.start, hit.end], [0.06, 0.18], atol=0.011)
+
+
+def test_a_graph_in_one_block_has_the_same_tables():
+    tables = {"a": np.arange(7, dtype=np.int32), "b": np.eye(3)[:, 1] > 0, "c": np.zeros(0, "f")}
+    copied = memory.in_one_block(tables)
+    for name, table in tables.items():
+        np.testing.assert_array_equal(copied[name], table, strict=True)
+    assert copied["a"].ctypes.data % 64 == copied["b"].ctypes.data % 64 == 0
