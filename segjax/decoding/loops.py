@@ -12,6 +12,7 @@ import numpy as np
 from segjax.batching.batches import Excerpt
 from segjax.corpus.feature_set import FeatureSet
 from segjax.decoding.confidence import TimedWord, timed_words
+from segjax.decoding.forced import aligned_times
 from segjax.decoding.graph_cache import cached_tree
 from segjax.decoding.lattice_search import best_paths
 from segjax.decoding.lattices import Grammar, make_lattice
@@ -126,15 +127,25 @@ def search_loop(
     )
     wants_lattice = shown or timed or by_risk
     partial: set[int] = set()
+    untimed: dict[int, tuple[list[FrameSpan], Lattice]] = {}
 
-    def answer(index: int, spans: list[FrameSpan], score: float, lattice: Lattice | None) -> Answer:
+    def answer(
+        index: int,
+        spans: list[FrameSpan],
+        score: float,
+        lattice: Lattice | None,
+        with_pauses: bool = False,
+    ) -> Answer:
         nbest = ranked((tuple(span.label for span in spans), score), lattice, decoding.nbest)
         if by_risk and lattice and (links := least_risky_links(lattice)):
             spans, score = link_spans(links, lattice, model.front_end)
+            with_pauses = lattice.pauses is None
         words = tuple(span.label for span in spans)
         hypothesis = Hypothesis(words, score, nbest, lattice if decoding.lattices else None)
         times: tuple[TimedWord, ...] = ()
-        if timed and lattice:
+        if timed and lattice and with_pauses:
+            untimed[index] = (spans, lattice)
+        elif timed and lattice:
             times = timed_words(spans, lattice, speech.features, index, model.front_end)
         return Answer(hypothesis, times, index in partial)
 
@@ -175,9 +186,10 @@ def search_loop(
                 held[index] = (found.words, found.score, found.lattice)
             elif found:
                 answers[index] = answer(index, found.words, found.score, found.lattice)
-        for index, path in _with_segments(model, speech, held).items():
-            answers[index] = answer(index, *path)
-    return answers
+        for index, (spans, score, lattice) in _with_segments(model, speech, held).items():
+            answers[index] = answer(index, spans, score, lattice, lattice.pauses is None)
+    times = aligned_times(model, speech, untimed) if untimed else {}
+    return [a._replace(timed=times[i]) if a and i in times else a for i, a in enumerate(answers)]
 
 
 def ranked(

@@ -11,14 +11,13 @@ import numpy as np
 from segjax.corpus.feature_set import FeatureSet
 from segjax.corpus.utterances import Corpus, where
 from segjax.decoding.adapt_means import by_voice
-from segjax.decoding.confidence import TimedWord, timed_words
-from segjax.decoding.forced import aligned_words
+from segjax.decoding.forced import aligned_times
 from segjax.decoding.lattice_search import apply_ngram, best_paths
 from segjax.decoding.link_scores import with_new_acoustics
 from segjax.decoding.loops import Decoding, Hypothesis, first_pass, ranked, word_ngram
 from segjax.decoding.recognise import Recognition, scored
 from segjax.decoding.setup import DecoderOptions, configure, model_features
-from segjax.decoding.spans import FrameSpan, best_spans
+from segjax.decoding.spans import best_spans
 from segjax.errors import InputError
 from segjax.formats.lattice import Lattice
 from segjax.model.model import Model
@@ -54,6 +53,7 @@ def rescore(
         logger.warning("the lattices hold no language scores; --ngram would give them some")
     speech = model_features(model, corpus.utterances, rescoring, first_pass)
     hypotheses = {utterance.id: Hypothesis((), -np.inf) for utterance in corpus.utterances}
+    numbers = {utterance.id: number for number, utterance in enumerate(speech.utterances)}
     times = {}
     for own_model, heard, own in _by_voice(model, speech, lattices, rescoring.adapt_means):
         found = {}
@@ -66,10 +66,11 @@ def rescore(
                 hypotheses[name] = Hypothesis(
                     *first, ranked(first, lattice, rescoring.nbest), lattice
                 )
-                found[name] = (best[0], lattice)
+                found[numbers[name]] = (best[0], lattice)
             else:
                 logger.warning("utterance %s: no path of its lattice fits the model", name)
-        times |= _word_times(own_model, heard, found)
+        for number, words in aligned_times(own_model, heard, found).items():
+            times[speech.utterances[number].id] = words
     references = {u.id: u.words for u in speech.utterances if u.words is not None}
     return scored(hypotheses, references, {u.id: u.speaker for u in corpus.utterances}, timed=times)
 
@@ -82,20 +83,6 @@ def _by_voice(
         members = np.flatnonzero(heard.features.lengths == speech.features.lengths).tolist()
         names = (speech.utterances[index].id for index in members)
         yield own_model, heard, {name: left.pop(name) for name in names if name in left}
-
-
-def _word_times(
-    model: Model, speech: FeatureSet, found: Mapping[str, tuple[list[FrameSpan], Lattice]]
-) -> dict[str, tuple[TimedWord, ...]]:
-    """A link includes the pause after its word, so an alignment must find the ends."""
-    names = {index: u.id for index, u in enumerate(speech.utterances) if u.id in found}
-    spans = {index: found[name][0] for index, name in names.items()}
-    said = {index: tuple(span.label for span in own) for index, own in spans.items()}
-    spans |= aligned_words(model, speech, said)
-    return {
-        name: timed_words(spans[index], found[name][1], speech.features, index, model.front_end)
-        for index, name in names.items()
-    }
 
 
 def _weights(rescoring: Rescoring, model: Model, old: Lattice, new: Lattice) -> dict[str, Any]:

@@ -63,6 +63,17 @@ def test_rescored_words_end_before_their_pauses():
         assert words[-1].end < lattices[name].times[-1] - 0.02
 
 
+@pytest.mark.parametrize(
+    ("family", "options"),
+    [("gmm", {"decision": "minimum_risk"}), ("segmental", {"search": "beam"})],
+)
+def test_words_that_a_lattice_gave_end_before_their_pauses(family, options):
+    exact = segjax.decode(toy.model(family), toy.unseen(), timed=True)
+    found = segjax.decode(toy.model(family), toy.unseen(), timed=True, **options)
+    for name, words in exact.timed.items():
+        assert [word[:3] for word in found.timed[name]] == [word[:3] for word in words]
+
+
 def test_rescoring_warns_of_an_utterance_of_no_frames(caplog):
     first, second = toy.unseen().utterances[:2]
     found = segjax.decode(toy.model(), segjax.Corpus((first, second)), lattices=True).hypotheses
