@@ -98,7 +98,8 @@ def fit_step(
     """
 
     def fit(observation: Observation, state: Array, duration: Array) -> tuple[Array, ...]:
-        scores, streams = acoustic.state_scores(density, parameters, observation)
+        scores, streams = acoustic.emission_scores(density, parameters, observation)
+        scores = jnp.moveaxis(scores, 0, -1)
         time, lag = jnp.arange(scores.shape[-1])[-len(state) :], []
         if density.family.evaluation.segments:
             lag = [jnp.maximum(duration, 1) - 1]
@@ -121,4 +122,7 @@ def fit_step(
             jnp.array(winners, jnp.int32).reshape(-1, len(state)).T,
         )
 
+    if devices.kind() == "cpu" and jax.local_device_count() == 1:
+        # One tile's components stay in the cache, where several would need fresh pages each time.
+        return jax.lax.map(lambda tile: fit(*tile), (observation, state, duration))
     return jax.vmap(fit)(observation, state, duration)

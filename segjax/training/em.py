@@ -71,7 +71,7 @@ def score_step(
         local = acoustic.restrict(parameters, padded.network.states)
         scores, streams = acoustic.state_scores(density, local, padded.observation)
         if streams[0].components.log_density.shape[-3] == 1:  # its share is 1 in every frame
-            streams = jax.tree.map(lambda x: x[..., :1], streams)
+            streams = jax.tree.map(lambda x: jnp.atleast_1d(x)[..., :1], streams)
         return scores, streams
 
     return over_batch(score, batch)
