@@ -17,7 +17,7 @@ from segjax.features.settings import FrontEnd
 
 OK, SUSPECT, FAILED = "ok", "suspect", "failed"
 
-THRESHOLD = 1.0  # nats × seconds; chosen on LibriSpeech's dev-tune
+THRESHOLD = 1.2  # nats × seconds; 1% of the right transcripts of LibriSpeech's dev-tune exceed it
 _ALLOWANCE = 1.0  # nats a frame by which a right transcript may fall short, on the whole
 _MOST = 6.0  # nats that one frame can count for, so that a click is no fault
 
