@@ -40,6 +40,18 @@ def with_new_acoustics(
     model: Model, speech: FeatureSet, lattices: Mapping[str, Lattice]
 ) -> Iterator[tuple[str, Lattice]]:
     """The lattices by utterance id, without the links that the model cannot fit."""
+    return ((name, lattice) for name, lattice, _ in link_scores([(model, speech)], lattices))
+
+
+def link_scores(
+    models: Sequence[tuple[Model, FeatureSet]], lattices: Mapping[str, Lattice]
+) -> Iterator[tuple[str, Lattice, np.ndarray]]:
+    """`with_new_acoustics` under the first of K models, and all their scores [K, links].
+
+    Each comes with its own features of the speech. They have the same states, so the links'
+    networks, which take as long to build as to search, are built once.
+    """
+    model, speech = models[0]
     words = {link.word for lattice in lattices.values() for link in lattice.links}
     for word in sorted(words - SILENT_WORDS - model.inventory.lexicon.keys()):
         logger.warning("%s is in a lattice but not in the lexicon; its links are left out", word)
@@ -52,14 +64,16 @@ def with_new_acoustics(
             size += len(plans[name][1])
         wanted = (how for _, links in plans.values() for _, how in links)
         excerpts = list(dict.fromkeys(how for how in wanted if isinstance(how, Excerpt)))
-        scores = dict(
-            zip(excerpts, path_scores(model, speech.kept(), excerpts, False), strict=True)
-        )
+        columns = [path_scores(own, heard.kept(), excerpts, False) for own, heard in models]
+        found = dict(zip(excerpts, np.transpose(columns), strict=True))
         for name, (times, planned) in plans.items():
-            values = (float(scores[how]) if isinstance(how, Excerpt) else how for _, how in planned)
-            pairs = zip(planned, values, strict=True)
+            scores = np.zeros((len(planned), len(models)))
+            for row, (_, how) in zip(scores, planned, strict=True):
+                row[:] = found[how] if isinstance(how, Excerpt) else how
+            pairs = zip(planned, scores[:, 0].tolist(), strict=True)
             links = [link._replace(acoustic=value) for (link, _), value in pairs if value > -np.inf]
-            yield name, dataclasses.replace(lattices[name], times=times, links=links, pauses=None)
+            lattice = dataclasses.replace(lattices[name], times=times, links=links, pauses=None)
+            yield name, lattice, scores[scores[:, 0] > -np.inf].T
 
 
 class _Planner:

@@ -8,7 +8,7 @@ So a share of 1 for one part is that part's model alone.
 """
 
 import dataclasses
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,7 +17,7 @@ from segjax.corpus.feature_set import FeatureSet
 from segjax.corpus.utterances import Corpus
 from segjax.decoding import loops
 from segjax.decoding.adapt import Speakers, fit_speakers
-from segjax.decoding.link_scores import with_new_acoustics
+from segjax.decoding.link_scores import link_scores
 from segjax.decoding.recognise import Recognition, recognise, scored
 from segjax.decoding.setup import DecoderOptions, model_features
 from segjax.decoding.tuning import Tuned, best_words, tune_weights
@@ -38,14 +38,18 @@ class Combination(NamedTuple):
 class Rescored:
     """One corpus, the baseline's lattices of it, and what each part would add to each link."""
 
-    def __init__(self, baseline: Model, corpus: Corpus, beam: float, cache: str | None) -> None:
-        self.baseline, self._corpus, self._options = (
-            baseline,
-            corpus,
-            DecoderOptions(feature_cache=cache),
-        )
+    def __init__(
+        self,
+        baseline: Model,
+        parts: Mapping[str, Model],
+        corpus: Corpus,
+        beam: float,
+        cache: str | None,
+    ) -> None:
+        self.baseline, self._corpus = baseline, corpus
+        self._options = DecoderOptions(feature_cache=cache)
         self._speakers: Speakers | None = None
-        self._baseline_speech = speech = self._speech(baseline)
+        speech = self._speech(baseline)
         # Fixed here, so that a stored result does not move with the decoder's defaults. The means
         # stay as they are, since those of the other families cannot be adapted.
         tokens = _MAX_ACTIVE if baseline.inventory.tree else None
@@ -58,20 +62,18 @@ class Rescored:
         )
         self.first_pass = recognise(baseline, corpus, speech, decoding, timed=True)
         hypotheses = self.first_pass.hypotheses
-        self._found = {name: h.lattice for name, h in hypotheses.items() if h.lattice}
-        self._lattices = dict(with_new_acoustics(baseline, speech, self._found))
+        found = {name: h.lattice for name, h in hypotheses.items() if h.lattice}
+        models = [
+            (model, speech if model.family == baseline.family else self._speech(model))
+            for model in (baseline, *parts.values())
+        ]
+        self._lattices: dict[str, Lattice] = {}
         self._changes: dict[str, dict[str, np.ndarray]] = {}
-
-    def add(self, part: str, model: Model) -> None:
-        """A link that the model cannot fit keeps the baseline's score."""
-        changes = self._changes[part] = {}
-        speech = (
-            self._baseline_speech if model.family == self.baseline.family else self._speech(model)
-        )
-        for name, lattice in with_new_acoustics(model, speech, self._found):
-            own = {link[:3]: link.acoustic for link in lattice.links}
-            links = self._lattices[name].links
-            changes[name] = np.array([own.get(x[:3], x.acoustic) - x.acoustic for x in links])
+        for name, lattice, scores in link_scores(models, found):
+            # A link that a part cannot fit keeps the baseline's score.
+            changes = np.where(scores > -np.inf, scores - scores[0], 0)[1:]
+            self._lattices[name] = lattice
+            self._changes[name] = dict(zip(parts, changes, strict=True))
 
     def tuned(self, shares: Mapping[str, float]) -> Combination:
         language, references = self.baseline.language, self.first_pass.references
@@ -86,10 +88,10 @@ class Rescored:
         }
         return scored(hypotheses, self.first_pass.references, self.first_pass.speakers)
 
-    def grown(self) -> list[Combination]:
+    def grown(self, parts: Sequence[str]) -> list[Combination]:
         """From the baseline on, each step adds the part that removes most errors, if any does."""
         steps = [self.tuned({})]
-        while left := [part for part in self._changes if part not in steps[-1].shares]:
+        while left := [part for part in parts if part not in steps[-1].shares]:
             tried = (self.tuned({**steps[-1].shares, p: share}) for p in left for share in _SHARES)
             best = min(tried, key=lambda combination: combination.tuned.errors)
             if best.tuned.errors >= (1 - _LEAST_GAIN) * steps[-1].tuned.errors:
@@ -100,7 +102,7 @@ class Rescored:
     def _combined(self, shares: Mapping[str, float]) -> dict[str, Lattice]:
         def combined(name: str, lattice: Lattice) -> Lattice:
             scores = np.array([link.acoustic for link in lattice.links])
-            scores += sum(share * self._changes[part][name] for part, share in shares.items())
+            scores += sum(share * self._changes[name][part] for part, share in shares.items())
             pairs = zip(lattice.links, scores.tolist(), strict=True)
             return dataclasses.replace(lattice, links=[x._replace(acoustic=a) for x, a in pairs])
 

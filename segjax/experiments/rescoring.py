@@ -49,19 +49,17 @@ def run(study: Study, options: Options) -> Report:
     system, cache = study.train(), study.training.get("feature_cache")
     (baseline,) = system.models
     parts = dict(_parts(study, system, options))
+    parts |= _as_large(study, system, parts)
     sizes = [parameter_count(model) for model in (baseline, *parts.values())]
 
     def rescored(corpus: Corpus) -> Rescored:
-        found = Rescored(baseline, corpus, options.rescoring_beam, cache)
-        for part, model in parts.items():
-            logger.info("rescoring %d utterances with %s", len(corpus), part)
-            found.add(part, model)
-        return found
+        logger.info("recognising and rescoring %d utterances", len(corpus))
+        return Rescored(baseline, parts, corpus, options.rescoring_beam, cache)
 
     assert study.dev is not None
     dev = rescored(study.dev)
     alone = {"baseline": dev.tuned({})} | {part: dev.tuned({part: 1.0}) for part in parts}
-    steps = {_last_added(step): step for step in dev.grown()}
+    steps = {_last_added(step): step for step in dev.grown([p for p in parts if p in PARTS])}
     for name, combination in (alone | steps).items():
         logger.info("%s: %d errors on the dev split", name, combination.tuned.errors)
     test = rescored(study.folds[0].test)
@@ -116,6 +114,18 @@ def _parts(study: Study, baseline: System, options: Options) -> Iterator[tuple[s
     if scores := [part for part in options.parts if part in _SEGMENT_SCORES]:
         (model,) = study.train(baseline, segment_scores=KINDS, iterations=0).models
         yield from ((part, with_segment_scores(model, _SEGMENT_SCORES[part])) for part in scores)
+
+
+def _as_large(study: Study, baseline: System, parts: Mapping[str, Model]) -> dict[str, Model]:
+    """For each part that is larger than the baseline, plain Gaussians with as many parameters."""
+    (model,), study = baseline.models, study.defaulting(iterations=_ITERATIONS)
+    each = parameter_count(model) / model.options.mixtures
+    sizes = {name: round(parameter_count(part) / each) for name, part in parts.items()}
+    return {
+        f"gmm, as large as {name}": study.train(baseline, mixtures=size).models[0]
+        for name, size in sizes.items()
+        if size > model.options.mixtures
+    }
 
 
 def _figures(

@@ -92,7 +92,12 @@ def test_rescoring_tunes_on_dev_and_resumes_from_its_checkpoints(tmp_path, capsy
         json.loads((tmp_path / x / "metrics.json").read_text()) for x in ("first", "again")
     )
     assert first == again
-    assert list(first["alone"]) == ["baseline", "variable", "durations"]
+    assert list(first["alone"]) == [
+        "baseline",
+        "variable",
+        "durations",
+        "gmm, as large as variable",
+    ]
     assert "kept" not in (tmp_path / "first" / "run.json").read_text()
 
 
@@ -132,8 +137,7 @@ def test_a_whole_share_of_a_part_gives_what_rescore_gives():
         toy.corpus(20, 3, noise=2),
         toy.model(mixtures=1, iterations=0, flat_iterations=2),
     )
-    rescored = Rescored(toy.model(), corpus, 40.0, None)
-    rescored.add("other", other)
+    rescored = Rescored(toy.model(), {"other": other}, corpus, 40.0, None)
     lattices = {name: h.lattice for name, h in rescored.first_pass.hypotheses.items()}
 
     def words(result):
