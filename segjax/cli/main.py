@@ -1,5 +1,6 @@
 """Choosing a command, and turning bad input into a short message. Imports nothing heavy."""
 
+import gc
 import importlib
 import sys
 from collections.abc import Sequence
@@ -23,6 +24,8 @@ COMMANDS = {
     "import_htk": ("htk", "Make a model from HTK's hmmdefs."),
     "export_htk": ("htk", "Write a Gaussian-mixture model as hmmdefs."),
 }
+# At Python's 700, the collector walks a large lexicon and a lattice's links over and over.
+_OBJECTS_BETWEEN_COLLECTIONS = 50_000
 
 
 def usage() -> str:
@@ -38,6 +41,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     if name not in COMMANDS:
         print(f"segjax: no command {name!r}\n" * bool(name) + usage(), file=sys.stderr)
         return 2
+    gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
     try:
         importlib.import_module("segjax.cli.plugins").load_plugins(arguments)
         with protecting_inputs():
