@@ -27,6 +27,7 @@ from segjax.trellis import LOG, MAX, Path, band
 from segjax.trellis.band import Window
 
 _TILE = 16  # frames
+_SCORED_LANES = 4  # whose parameters stay in the cache between their gather and their product
 _BEAM = 100.0  # how far below the best a node may score, and still hold the window back
 _NEAR_MISS = 10.0  # a node this close to the best presses on the edge, if it is dropped or cut off
 _EDGE_MASS = 0.2  # of the posterior, in one frame
@@ -89,12 +90,7 @@ def score_tile(
         local = acoustic.restrict(parameters, states)
         return acoustic.state_scores(density, local, observation)[0], local.timing
 
-    if devices.kind() != "cpu" or jax.local_device_count() > 1:
-        return jax.vmap(score)(states, observation)
-    # A few lanes' parameters stay in the cache between their gather and their product.
-    return jax.lax.map(
-        lambda lane: score(*lane), (states, observation), batch_size=min(4, len(states))
-    )
+    return devices.over_lanes(score, states, observation, together=_SCORED_LANES)
 
 
 @jax.jit(static_argnames="method")

@@ -57,6 +57,20 @@ def replicate(tree: T) -> T:
     return jax.device_put(tree, _sharding(jax.local_devices()))
 
 
+def over_lanes(function: Callable[..., R], *arguments: Any, together: int | None = None) -> R:
+    """`jax.vmap(function)(*arguments)`, in the form that is fastest on these devices.
+
+    One CPU takes the lanes singly, or so many `together`, so that its work stays in the cache.
+    """
+    lanes = len(jax.tree.leaves(arguments)[0])
+    if lanes == 1:  # an axis of one would only slow the gathers
+        return jax.tree.map(lambda x: x[None], function(*jax.tree.map(lambda x: x[0], arguments)))
+    if kind() != "cpu" or jax.local_device_count() > 1:
+        return jax.vmap(function)(*arguments)
+    size = together and min(together, lanes)
+    return jax.lax.map(lambda lane: function(*lane), arguments, batch_size=size)
+
+
 def core_count() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 

@@ -122,7 +122,4 @@ def fit_step(
             jnp.array(winners, jnp.int32).reshape(-1, len(state)).T,
         )
 
-    if devices.kind() == "cpu" and jax.local_device_count() == 1:
-        # One tile's components stay in the cache, where several would need fresh pages each time.
-        return jax.lax.map(lambda tile: fit(*tile), (observation, state, duration))
-    return jax.vmap(fit)(observation, state, duration)
+    return devices.over_lanes(fit, observation, state, duration)

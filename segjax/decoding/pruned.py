@@ -111,7 +111,7 @@ def score_tiles(density: Density, parameters: Parameters, observations: Observat
         length, margin = min(_SHORT_SEGMENT, scores.shape[1]), _margin(density)
         return scores[margin + length // 2 :][:_SCORED, length - 1] / length
 
-    return jnp.split(_over_lanes(score, observations), _SCORED // _TILE, axis=1)
+    return jnp.split(devices.over_lanes(score, observations), _SCORED // _TILE, axis=1)
 
 
 @jax.jit(static_argnames="arcs")
@@ -119,14 +119,7 @@ def search_tile(
     graph: SearchGraph, weights: Weights, tokens: Tokens, scores: Array, time: Array, arcs: int
 ) -> tuple[Tokens, Trail]:
     search = functools.partial(beam.beam_search, graph, weights, time=time, arcs=arcs)
-    return _over_lanes(search, tokens, scores)
-
-
-def _over_lanes(function, *arguments):  # type: ignore[no-untyped-def]
-    """`vmap`, which for one lane would only slow the gathers."""
-    if len(jax.tree.leaves(arguments)[0]) > 1:
-        return jax.vmap(function)(*arguments)
-    return jax.tree.map(lambda x: x[None], function(*jax.tree.map(lambda x: x[0], arguments)))
+    return devices.over_lanes(search, tokens, scores)
 
 
 def _margin(density: Density) -> int:
