@@ -1,6 +1,7 @@
 """Forced alignment: the times of a transcript's words and phones."""
 
 import logging
+import math
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
@@ -197,11 +198,11 @@ def _read(
     index, frames, front_end = worded.excerpt.utterance, worded.excerpt.length, model.front_end
     beyond, duration = states - model.num_states, float(speech.features.durations[index])
     fit = fit._replace(own=np.select([beyond == 0, beyond == 1], [fit.speech, fit.sound], fit.own))
-    shortfall = fit.own - fit.best
+    shortfall = (fit.own - fit.best).tolist()
 
     def interval(span: FrameSpan) -> AlignedLabel:
-        score = np.exp(shortfall[span.first : span.stop].mean(dtype=np.float64))
-        return AlignedLabel(span.label, *seconds(span, frames, duration, front_end), float(score))
+        score = math.exp(sum(shortfall[span.first : span.stop]) / (span.stop - span.first))
+        return AlignedLabel(span.label, *seconds(span, frames, duration, front_end), score)
 
     paused = np.append(model.inventory.silent, [False, False])[states]
     quiet = np.zeros(frames, bool)
