@@ -12,17 +12,15 @@ import numpy as np
 from jax import Array
 
 from segjax.batching import devices
-from segjax.batching.batches import Excerpt
 from segjax.corpus.feature_set import FeatureSet
 from segjax.corpus.utterances import Utterance
-from segjax.decoding.forced import paths_through, states_on
+from segjax.decoding.forced import alignable, states_on, transcript_excerpts, with_paths
 from segjax.emissions import BASELINE
 from segjax.emissions.family import ModelOptions, Observation
 from segjax.emissions.gmm import Gaussians
 from segjax.features import mllr
 from segjax.features.projection import Projection, project
 from segjax.formats.records import Words
-from segjax.graphs.networks import transcript_network
 from segjax.model import acoustic
 from segjax.model.acoustic import Parameters
 from segjax.model.model import Model
@@ -167,18 +165,14 @@ def _aligner(
     With no words to align, each frame takes its best state.
     """
     words = first_pass(model, speech) if first_pass else [None] * len(speech.utterances)
-    network = functools.cache(functools.partial(transcript_network, model.inventory))
+    own = {i: words[i] for i in np.flatnonzero(speech.features.lengths).tolist()}
+    excerpts = transcript_excerpts(speech, model.inventory, alignable(model.inventory, own))
     step = functools.partial(_best_states, model.density, model.parameters)
 
     def align(heard: FeatureSet) -> dict[int, np.ndarray]:
-        lexicon, lengths = model.inventory.lexicon, heard.features.lengths.tolist()
-        excerpts = [
-            Excerpt(index, 0, lengths[index], network(tuple(said)))
-            for index, said in enumerate(words)
-            if said and lengths[index] and all(word in lexicon for word in said)
-        ]
-        paths = zip(excerpts, paths_through(model, heard, excerpts), strict=True)
-        states = {e.utterance: states_on(e, path) for e, path in paths if path is not None}
+        lengths = heard.features.lengths.tolist()
+        paths = with_paths(model, heard, [e for e in excerpts if lengths[e.utterance]])
+        states = {excerpt.utterance: states_on(excerpt, path) for excerpt, path in paths}
         for index, said in enumerate(words):
             if said is None and lengths[index]:
                 frames = heard.features[index]

@@ -1,5 +1,6 @@
 """The frames of a forced alignment: the best path through a transcript, its states and words."""
 
+import functools
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -11,9 +12,28 @@ from segjax.decoding.confidence import TimedWord, timed_words
 from segjax.decoding.search import search
 from segjax.decoding.spans import FrameSpan, word_spans
 from segjax.formats.lattice import Lattice
+from segjax.formats.records import Words
+from segjax.graphs.inventory import Inventory
 from segjax.graphs.networks import transcript_network
 from segjax.model.model import Model
 from segjax.trellis import Path
+
+
+def transcript_excerpts(
+    speech: FeatureSet, inventory: Inventory, transcripts: Mapping[int, Words] | None = None
+) -> list[Excerpt]:
+    """Whole utterances with the networks of these words, by number; or all, with their own."""
+    if transcripts is None:
+        transcripts = {index: u.words or () for index, u in enumerate(speech.utterances)}
+    network = functools.cache(functools.partial(transcript_network, inventory))
+    lengths = speech.features.lengths.tolist()
+    return [Excerpt(i, 0, lengths[i], network(tuple(words))) for i, words in transcripts.items()]
+
+
+def alignable(inventory: Inventory, transcripts: Mapping[int, Words | None]) -> dict[int, Words]:
+    """Those that have words, and only such as the lexicon has."""
+    known = inventory.lexicon.__contains__
+    return {i: words for i, words in transcripts.items() if words and all(map(known, words))}
 
 
 def paths_through(model: Model, speech: FeatureSet, excerpts: Sequence[Excerpt]) -> list[Any]:
@@ -24,6 +44,14 @@ def paths_through(model: Model, speech: FeatureSet, excerpts: Sequence[Excerpt])
         return Path._make([score, *(x[: excerpt.length] for x in frames), None])
 
     return search(model, speech, excerpts, read)
+
+
+def with_paths(
+    model: Model, speech: FeatureSet, excerpts: Sequence[Excerpt]
+) -> list[tuple[Excerpt, Path]]:
+    """The excerpts that have a path, each with its best one."""
+    pairs = zip(excerpts, paths_through(model, speech, excerpts), strict=True)
+    return [(excerpt, path) for excerpt, path in pairs if path is not None]
 
 
 def states_on(excerpt: Excerpt, path: Path) -> np.ndarray:
@@ -38,15 +66,10 @@ def aligned_times(
 
     A link includes the pause after its word, so an alignment must find the ends.
     """
-    inventory, lengths = model.inventory, speech.features.lengths.tolist()
     spans = {index: own for index, (own, _) in found.items()}
-    excerpts = [
-        Excerpt(index, 0, lengths[index], transcript_network(inventory, [x.label for x in own]))
-        for index, own in spans.items()
-        if own and all(span.label in inventory.lexicon for span in own)
-    ]
-    paths = zip(excerpts, paths_through(model, speech, excerpts), strict=True)
-    spans |= {e.utterance: word_spans(e, path) for e, path in paths if path is not None}
+    words = {index: tuple(span.label for span in own) for index, own in spans.items()}
+    excerpts = transcript_excerpts(speech, model.inventory, alignable(model.inventory, words))
+    spans |= {e.utterance: word_spans(e, path) for e, path in with_paths(model, speech, excerpts)}
     return {
         index: timed_words(spans[index], lattice, speech.features, index, model.front_end)
         for index, (_, lattice) in found.items()

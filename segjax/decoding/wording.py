@@ -1,7 +1,6 @@
 """The best path through transcripts as they were written, with numbers and unknown words."""
 
 import dataclasses
-import functools
 import itertools
 from bisect import bisect_left
 from collections.abc import Iterator, Mapping, Sequence
@@ -13,12 +12,11 @@ from segjax.batching.batches import Excerpt
 from segjax.corpus.feature_set import FeatureSet
 from segjax.corpus.transcripts import SPOKEN_NOISE
 from segjax.decoding.any_speech import ANY_SOUND, ANY_SPEECH, with_any_speech
-from segjax.decoding.forced import paths_through
+from segjax.decoding.forced import paths_through, transcript_excerpts
 from segjax.decoding.setup import with_lexicon
 from segjax.decoding.spans import FrameSpan, unit_spans, word_spans
 from segjax.formats.records import Words
 from segjax.graphs.inventory import Inventory
-from segjax.graphs.networks import transcript_network
 from segjax.language.text import Token
 from segjax.model.model import Model, with_parameters
 
@@ -48,11 +46,8 @@ def worded_paths(model: Model, speech: FeatureSet, sentences: Sentences) -> list
 
 
 def _search(model: Model, speech: FeatureSet, sentences: Sentences) -> Iterator[WordedPath]:
-    network = functools.cache(functools.partial(transcript_network, model.inventory))
-    excerpts = [
-        Excerpt(index, 0, int(speech.features.lengths[index]), network(_words(tokens)))
-        for index, tokens in sentences.items()
-    ]
+    spoken = {index: _words(tokens) for index, tokens in sentences.items()}
+    excerpts = transcript_excerpts(speech, model.inventory, spoken)
     paths = paths_through(_favouring_silence(model), speech, excerpts) if excerpts else []
     for tokens, excerpt, path in zip(sentences.values(), excerpts, paths, strict=True):
         if path is None:

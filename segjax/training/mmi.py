@@ -18,6 +18,7 @@ from segjax.batching.batches import Batches, Excerpt, batch_cost
 from segjax.corpus.feature_set import FeatureSet
 from segjax.corpus.splits import hold_out
 from segjax.corpus.utterances import Corpus, transcript_fault, where
+from segjax.decoding.forced import transcript_excerpts
 from segjax.decoding.setup import DecoderOptions, model_features, transcripts
 from segjax.errors import InputError
 from segjax.graphs import padding
@@ -32,7 +33,6 @@ from segjax.training.job import Job, State, Step
 from segjax.training.mmi_objective import Boost, gradient_step, objective_step, stepped
 from segjax.training.posteriors import Posteriors
 from segjax.training.settings import Training
-from segjax.training.targets import transcript_excerpts
 
 logger = logging.getLogger(__name__)
 
@@ -157,7 +157,7 @@ def _in_chunks(job: Job, state: State, held: Corpus) -> Material:
     is_held = np.array([utterance.id in names for utterance in speech.utterances])
     aligned = realign(job, state, "viterbi", job.excerpts(model))
     if language.grammar == "word" and len(language.vocabulary) <= mmi_networks.MOST_WORDS:
-        excerpts = list(transcript_excerpts(speech, model.inventory))
+        excerpts = transcript_excerpts(speech, model.inventory)
         denominator = mmi_networks.word_network(model)
     else:
         stretches = list(mmi_networks.stretches(aligned.pairs))

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from segjax.corpus.feature_set import FeatureSet
-from segjax.decoding.forced import paths_through, states_on
+from segjax.decoding.forced import states_on, with_paths
 from segjax.decoding.setup import DecoderOptions, model_features, transcripts
 from segjax.emissions import FAMILIES, boundaries, clustering, timing
 from segjax.emissions.family import Alignment, ModelOptions
@@ -189,9 +189,7 @@ def new_states(job: Job, stage: str, part: str, state: State) -> State:
 
 
 def _paths(job: Job, model: Model, speech: FeatureSet, part: str = "all") -> tying.Paths:
-    excerpts = job.excerpts(model, part)
-    found = paths_through(model, speech, excerpts)
-    return [(e, path) for e, path in zip(excerpts, found, strict=True) if path is not None]
+    return with_paths(model, speech, job.excerpts(model, part))
 
 
 def _held_to(state: State, paths: tying.Paths, states: list[np.ndarray]) -> State:

@@ -16,6 +16,7 @@ from segjax.corpus.feature_set import FeatureSet, frames_of, has_snr, read_featu
 from segjax.corpus.levels import warn_if_level_tells
 from segjax.corpus.transcripts import for_training
 from segjax.corpus.utterances import Corpus, Utterance, transcript_fault, where
+from segjax.decoding.forced import transcript_excerpts
 from segjax.emissions import FAMILIES
 from segjax.errors import InputError, abridged
 from segjax.features.settings import FrontEnd
@@ -93,7 +94,9 @@ def prepare(corpus: Corpus, settings: Settings) -> Targets:
     def excerpts(inventory: Inventory, only: Container[int] | None = None) -> list[Excerpt]:
         if marked:
             return list(_marked_excerpts(speech, corpus, inventory, phones, front_end))
-        return list(transcript_excerpts(speech, inventory, only))
+        numbered = enumerate(speech.utterances)
+        words = {i: u.words or () for i, u in numbered if only is None or i in only}
+        return transcript_excerpts(speech, inventory, words)
 
     warn_if_level_tells(speech.utterances, speech.features, front_end)
     return Targets(
@@ -223,15 +226,6 @@ def _inventory(
         raise InputError("the transcripts hold no words")
     silence = {SILENCE: training.silence_states} if training.silence_states else {}
     return dataclasses.replace(make_inventory({**sizes, **silence}, lexicon), variants=variants)
-
-
-def transcript_excerpts(
-    speech: FeatureSet, inventory: Inventory, only: Container[int] | None = None
-) -> Iterator[Excerpt]:
-    network = functools.cache(functools.partial(transcript_network, inventory))
-    for index, utterance in enumerate(speech.utterances):
-        if only is None or index in only:
-            yield Excerpt(index, 0, int(speech.features.lengths[index]), network(utterance.words))
 
 
 def _marked_excerpts(

@@ -10,6 +10,7 @@ import pytest
 from segjax.batching.batches import Batches, batch_cost
 from segjax.corpus.feature_set import read_features
 from segjax.decoding import search
+from segjax.decoding.forced import transcript_excerpts
 from segjax.decoding.setup import whole_utterances
 from segjax.emissions import FAMILIES
 from segjax.emissions.boundaries import KINDS
@@ -17,7 +18,6 @@ from segjax.features.pipeline import block_features
 from segjax.features.settings import FrontEnd
 from segjax.graphs import networks, padding
 from segjax.training import em, mmi
-from segjax.training.targets import transcript_excerpts
 from tests import toy
 
 
@@ -60,7 +60,7 @@ def test_every_step_lowers_cleanly_for_gpu_and_tpu(family, options):
     forced, free = (
         Batches(speech, excerpts, batch_cost(parameters))._batch(0)
         for excerpts in (
-            list(transcript_excerpts(speech, model.inventory)),
+            transcript_excerpts(speech, model.inventory),
             whole_utterances(speech, loop),
         )
     )

@@ -11,6 +11,7 @@ import segjax
 from segjax.batching import plans
 from segjax.batching.batches import BatchCost, Batches, Excerpt
 from segjax.corpus.feature_set import read_features
+from segjax.decoding.forced import transcript_excerpts
 from segjax.emissions import FAMILIES, timing
 from segjax.emissions.family import ModelOptions, Observation
 from segjax.emissions.gmm import Gaussians
@@ -18,7 +19,6 @@ from segjax.graphs.builder import Builder
 from segjax.graphs.inventory import make_inventory
 from segjax.model import acoustic
 from segjax.training import em
-from segjax.training.targets import transcript_excerpts
 from tests import toy
 
 
@@ -109,7 +109,7 @@ def test_degree_zero_is_the_conventional_model():
 def test_statistics_do_not_depend_on_order_or_batch_size(monkeypatch):
     model = toy.model()
     speech = read_features(toy.unseen().utterances, model.front_end, [], "given", None)
-    excerpts = list(transcript_excerpts(speech, model.inventory))
+    excerpts = transcript_excerpts(speech, model.inventory)
 
     def step(order):
         return em.iterate(
@@ -129,7 +129,7 @@ def test_packed_utterances_give_the_statistics_of_separate_ones(family, monkeypa
         dataclasses.replace(u, conditions={"snr": 20.0 * (i % 2)}) for i, u in enumerate(words)
     ]
     speech = read_features(words, model.front_end, list(model.condition_ranges), "given", None)
-    excerpts = list(transcript_excerpts(speech, model.inventory))
+    excerpts = transcript_excerpts(speech, model.inventory)
     monkeypatch.setattr(plans, "_PACK_SIZES", (4,))
     monkeypatch.setattr(plans, "_PACK_PADDING", 9)
     alone, packed = (Batches(speech, excerpts, BatchCost(2, trains=t)) for t in (False, True))

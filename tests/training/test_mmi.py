@@ -9,6 +9,7 @@ import segjax
 from segjax.batching.band_pass import Cells
 from segjax.batching.batches import Excerpt, PaddedExcerpt
 from segjax.corpus.feature_set import read_features
+from segjax.decoding.forced import transcript_excerpts
 from segjax.emissions.family import Observation
 from segjax.graphs import padding
 from segjax.graphs.networks import transcript_network
@@ -16,7 +17,6 @@ from segjax.model import acoustic
 from segjax.training import mmi, mmi_networks
 from segjax.training.mmi_networks import Stretch
 from segjax.training.mmi_objective import Boost, gradient_step, objective
-from segjax.training.targets import transcript_excerpts
 from tests import toy
 
 
@@ -27,7 +27,7 @@ def test_the_gradient_equals_finite_differences(family):
     speech = read_features(utterances, model.front_end, list(model.condition_ranges), "given", None)
     denominator, excerpts = (
         mmi_networks.word_network(model),
-        [*transcript_excerpts(speech, model.inventory)],
+        transcript_excerpts(speech, model.inventory),
     )
     batch = mmi._batches(model, speech, excerpts, denominator, 1)._batch(0)
     rng, emission = np.random.default_rng(0), model.parameters.emission
