@@ -1,7 +1,6 @@
 """Speaker adaptation: one fMLLR transform of the features for each speaker."""
 
 import dataclasses
-import functools
 import logging
 from collections import Counter
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -34,6 +33,7 @@ _MOST_FRAMES = 15_000  # of a speaker; a transform gains nothing from more
 _FIRST_FRAMES, _SECOND_FRAMES = 3000, 30_000  # of a speaker, that each pass hears
 _ROUNDS = 3
 _STEP_ROWS = 512
+_SCORED_ROWS = 64  # frames whose scores in all the states stay in a CPU's cache
 
 FirstPass = Callable[[Model, FeatureSet], Sequence[Words | None]]
 """The words of each utterance, as far as they are known, for a model to adapt to its speakers."""
@@ -167,17 +167,17 @@ def _aligner(
     words = first_pass(model, speech) if first_pass else [None] * len(speech.utterances)
     own = {i: words[i] for i in np.flatnonzero(speech.features.lengths).tolist()}
     excerpts = transcript_excerpts(speech, model.inventory, alignable(model.inventory, own))
-    step = functools.partial(_best_states, model.density, model.parameters)
 
     def align(heard: FeatureSet) -> dict[int, np.ndarray]:
         lengths = heard.features.lengths.tolist()
         paths = with_paths(model, heard, [e for e in excerpts if lengths[e.utterance]])
         states = {excerpt.utterance: states_on(excerpt, path) for excerpt, path in paths}
-        for index, said in enumerate(words):
-            if said is None and lengths[index]:
-                frames = heard.features[index]
-                best = [step(*padded) for padded in in_steps([frames])]
-                states[index] = np.concatenate(best)[: len(frames)]
+        if unknown := [index for index, said in own.items() if said is None and lengths[index]]:
+            parameters = acoustic.prepared(model.density, model.parameters)
+            for index in unknown:
+                tiles = in_steps([heard.features[index]], _SCORED_ROWS)
+                best = devices.fetched(_best_states(model.density, parameters, *x) for x in tiles)
+                states[index] = np.concatenate([*best])[: lengths[index]]
         return states
 
     return align
@@ -192,7 +192,7 @@ def spoken_frames(model: Model, states: Mapping[int, np.ndarray]) -> list[StateF
 @jax.jit(static_argnums=0)
 def _best_states(density: acoustic.Density, parameters: Parameters, frames: Array) -> Array:
     observation = Observation(frames, frames[0, :0])
-    return acoustic.state_scores(density, parameters, observation)[0].argmax(0)
+    return acoustic.emission_scores(density, parameters, observation)[0].argmax(1)
 
 
 def estimate_transforms(

@@ -36,6 +36,8 @@ from segjax.options import option
 
 logger = logging.getLogger(__name__)
 
+_LEAST_KNOWN = 0.8  # of a transcript's words; chosen on LibriSpeech's dev-tune
+
 
 @dataclass(frozen=True)
 class Aligning(DecoderOptions):
@@ -114,9 +116,16 @@ def readable(utterances: Sequence[Utterance], error: Unreadable) -> tuple[Uttera
 
 
 def _first_pass(model: Model, speech: FeatureSet) -> list[Words | None]:
-    """With no words, adaptation takes each frame's best state: crude, but better than nothing."""
-    known = model.inventory.lexicon.__contains__
-    return [u.words if all(map(known, u.words or ())) else None for u in speech.utterances]
+    """Each transcript less its unknown words, if they are few.
+
+    With more, or no words, each frame's best state is the better guide for adaptation.
+    """
+
+    def guide(words: Words | None) -> Words | None:
+        known = tuple(word for word in words or () if word in model.inventory.lexicon)
+        return words and (known if len(known) >= _LEAST_KNOWN * len(words) else None)
+
+    return [guide(utterance.words) for utterance in speech.utterances]
 
 
 def _align(

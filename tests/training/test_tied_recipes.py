@@ -11,7 +11,8 @@ import pytest
 import segjax
 from segjax import trellis
 from segjax.batching import bands
-from segjax.decoding import adapt_means
+from segjax.decoding import adapt_means, align
+from segjax.decoding.setup import DecoderOptions, model_features
 from segjax.graphs.inventory import SILENCE
 from segjax.graphs.tree import word_positions
 from segjax.training import checkpoints
@@ -111,6 +112,21 @@ def test_sat_adapts_without_transcripts_and_comes_back_whole(tmp_path):
     assert sum(h.score for h in adapted) > sum(h.score for h in unadapted)
     assert errors(sat) < 0.05
     assert len(segjax.align(sat, unseen())) == len(unseen())
+
+
+def test_an_aligner_adapts_by_the_known_words_unless_too_many_are_unknown():
+    sat, spoken = model("sat"), corpus(range(10, 11), words=6).utterances
+
+    def heard(change, first_pass=align._first_pass):
+        changed = [dataclasses.replace(u, words=change(u.words)) for u in spoken]
+        return np.concatenate(
+            [*model_features(sat, changed, DecoderOptions(), first_pass).features]
+        )
+
+    guided, blind = heard(lambda words: words), heard(lambda words: words, None)
+    assert not np.allclose(guided, blind, atol=1e-3)
+    np.testing.assert_array_equal(heard(lambda words: (*words, "zyx")), guided)
+    np.testing.assert_array_equal(heard(lambda words: (*words, "zyx", "zyx")), blind)
 
 
 def test_too_little_speech_is_reported(caplog):
