@@ -31,6 +31,10 @@ _SCORED_LANES = 4  # whose parameters stay in the cache between their gather and
 _BEAM = 100.0  # how far below the best a node may score, and still hold the window back
 _NEAR_MISS = 10.0  # a node this close to the best presses on the edge, if it is dropped or cut off
 _EDGE_MASS = 0.2  # of the posterior, in one frame
+_COMEBACK, _NARROW = (
+    75.0,
+    128,
+)  # see `BandPass`; chosen on training speech and LibriSpeech's dev-tune
 _LEAST_POSTERIOR = 0.01
 
 
@@ -61,10 +65,12 @@ class Tile(NamedTuple):
     """What the forward pass leaves for the backward one.
 
     pushed: [B] whether a window came here by dropping nodes that were still within the beam.
+    behind: [B, W] how far below the best each node enters it, if the pass is wary.
     """
 
     first: np.ndarray
     pushed: np.ndarray
+    behind: np.ndarray | None
     remaining: np.ndarray
     kept: Any
 
@@ -123,7 +129,12 @@ retrace_tile = jax.jit(jax.vmap(band.retreat_best))
 
 
 class BandPass:
-    """Runs one group of excerpts, giving each one's result and whether it pressed on an edge."""
+    """Runs one group of excerpts, giving each one's result and whether it pressed on an edge.
+
+    paced: whether the window also keeps the pace that would reach the end in time.
+    wary: whether a narrow band also counts as pressed if its best path came from far behind. Where
+        one path could, so could a better one that was dropped.
+    """
 
     def __init__(
         self,
@@ -132,8 +143,10 @@ class BandPass:
         speech: FeatureSet,
         method: str,
         paced: bool = False,
+        wary: bool = False,
     ) -> None:
-        self.density, self.speech, self.method, self.paced = density, speech, method, paced
+        self.density, self.speech, self.method = density, speech, method
+        self.paced, self.wary = paced, wary
         self.parameters = devices.replicate(acoustic.prepared(density, parameters))
         table = parameters.timing.log_duration
         self.durations = () if table is None else (table.shape[1],)
@@ -179,6 +192,7 @@ class BandPass:
         entering = np.full((size, *self.durations, lanes.width), -np.inf, np.float32)
         entering.reshape(size, -1)[:, : lanes.width] = lanes.cut("start", first)
         offsets, totals, pressed = np.zeros(size), np.full(size, -np.inf), np.zeros(size, bool)
+        behind = None
         for time in range(0, lengths.max(), _TILE):
             heard, remaining = frames[:, time : time + self.context + _TILE], lengths - time
             window, heard, carry = devices.spread((lanes.window(first), heard, entering))
@@ -186,7 +200,7 @@ class BandPass:
                 self.density, self.parameters, window.emission, Observation._make([heard, *about])
             )
             advanced, kept = forward_tile(self.method, window, carry, *scored, remaining)
-            tiles.append(Tile(first, pushed, remaining, kept))
+            tiles.append(Tile(first, pushed, behind, remaining, kept))
             entering, ending, offset = map(np.asarray, advanced)
             offsets += offset
             totals = np.where((remaining > 0) & (remaining <= _TILE), offsets + ending, totals)
@@ -199,6 +213,8 @@ class BandPass:
             near = (dropped | lanes.leads_out(first)) & (promise > best - _NEAR_MISS)
             pressed |= near.any(1) & (remaining > _TILE) & (not self.paced)
             pushed = (dropped & (promise > best - _BEAM)).any(1)
+            if self.wary and lanes.width < _NARROW:
+                behind = band.shifted(np.where(best > -np.inf, best, 0) - promise, step, 0)
             first, entering = first + step, band.shifted(entering, step, -np.inf)
         return tiles, totals, pressed
 
@@ -223,7 +239,7 @@ class BandPass:
         node, frames_left = np.zeros((2, len(totals)), np.int32)
         pressed, parts, rows = np.zeros(len(totals), bool), [], np.arange(len(totals))[:, None]
         while tiles:
-            first, pushed, remaining, kept = tiles.pop()
+            first, pushed, behind, remaining, kept = tiles.pop()
             window, remaining = devices.spread((lanes.window(first), remaining))
             local = np.clip(node - first, 0, lanes.width - 1)
             (node, frames_left), (nodes, entered, duration) = jax.tree.map(
@@ -232,6 +248,8 @@ class BandPass:
             )
             node = node + first
             pressed |= (lanes.edges(first, pushed)[rows, nodes] & (nodes >= 0)).any(1)
+            if behind is not None:
+                pressed |= (behind[rows[:, 0], nodes[:, 0]] > _COMEBACK) & (nodes[:, 0] >= 0)
             parts.append((lanes.cut("node", first)[rows, nodes], entered, duration))
         nodes, entered, duration = (np.hstack(x[::-1]) for x in zip(*parts, strict=True))
         entered = np.pad(entered, ((0, 0), (1, 0)), constant_values=True)
@@ -250,7 +268,7 @@ class BandPass:
         later, after = np.zeros((size, *self.durations, lanes.width), "f"), tiles[-1].first
         pressed, cells, repeats = np.zeros(size, bool), [], []
         while tiles:
-            first, pushed, remaining, transpose = tiles.pop()
+            first, pushed, _, remaining, transpose = tiles.pop()
             ends_here = (remaining > 0) & (remaining <= _TILE) & (totals > -np.inf)
             given = devices.spread((band.shifted(later, first - after, 0), ends_here))
             later, posterior, loops = map(np.asarray, backward_tile(transpose, *given))

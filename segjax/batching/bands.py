@@ -36,10 +36,17 @@ def fits_a_band(network: Network) -> bool:
 
 
 def best_paths(
-    density: Density, parameters: Parameters, speech: FeatureSet, excerpts: Sequence[Excerpt]
+    density: Density,
+    parameters: Parameters,
+    speech: FeatureSet,
+    excerpts: Sequence[Excerpt],
+    wary: bool = False,
 ) -> list[Path | None]:
-    """Each excerpt's best path, without `ending`; None where there is none."""
-    return _widening(BandPass(density, parameters, speech, "path"), excerpts)
+    """Each excerpt's best path, without `ending`; None where there is none.
+
+    wary: whether to widen on a slighter doubt, because the times are what the user asked for.
+    """
+    return _widening(BandPass(density, parameters, speech, "path", wary=wary), excerpts)
 
 
 def posterior_cells(

@@ -36,14 +36,16 @@ def alignable(inventory: Inventory, transcripts: Mapping[int, Words | None]) -> 
     return {i: words for i, words in transcripts.items() if words and all(map(known, words))}
 
 
-def paths_through(model: Model, speech: FeatureSet, excerpts: Sequence[Excerpt]) -> list[Any]:
+def paths_through(
+    model: Model, speech: FeatureSet, excerpts: Sequence[Excerpt], wary: bool = False
+) -> list[Any]:
     """For each excerpt its best path over its real frames, or None if it has none."""
 
     def read(excerpt: Excerpt, found: Any) -> Path:
         score, *frames, _ = found.path
         return Path._make([score, *(x[: excerpt.length] for x in frames), None])
 
-    return search(model, speech, excerpts, read)
+    return search(model, speech, excerpts, read, wary=wary)
 
 
 def with_paths(

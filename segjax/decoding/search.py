@@ -142,18 +142,21 @@ def search(
     cut: Cut | None = None,
     word_ends: bool = False,
     fallback: bool = True,
+    wary: bool = False,
 ) -> list[Any]:
     """read(excerpt, found) for each excerpt, or None where there is no path.
 
     `found` holds host arrays that may still be padded.
     fallback: whether an excerpt that no bounded path fits is searched again without the bounds.
+    wary: as in `bands.best_paths`.
     """
     results: list[Any] = [None] * len(excerpts)
 
     def attempt(parameters: Parameters, indices: Sequence[int]) -> list[int]:
         chosen, scores = [excerpts[i] for i in indices], np.full(len(indices), -np.inf)
         if _takes_a_band(chosen, parameters):
-            found = _in_bands(model.density, parameters, speech, chosen, cut)
+            paths = bands.best_paths(model.density, parameters, speech, chosen, wary)
+            found = _as_found(paths, speech, chosen, cut)
         else:
             found = _exactly(model.density, parameters, speech, chosen, cut, word_ends)
         for member, own in found:
@@ -196,14 +199,13 @@ def _exactly(
             yield member, jax.tree.unflatten(structure, [leaf[row] for leaf in leaves])
 
 
-def _in_bands(
-    density: Density,
-    parameters: Parameters,
+def _as_found(
+    paths: Sequence[trellis.Path | None],
     speech: FeatureSet,
     excerpts: Sequence[Excerpt],
     cut: Cut | None,
 ) -> Iterator[tuple[int, Found]]:
-    for member, path in enumerate(bands.best_paths(density, parameters, speech, excerpts)):
+    for member, path in enumerate(paths):
         if path is not None:
             yield (
                 member,

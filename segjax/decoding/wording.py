@@ -48,7 +48,9 @@ def worded_paths(model: Model, speech: FeatureSet, sentences: Sentences) -> list
 def _search(model: Model, speech: FeatureSet, sentences: Sentences) -> Iterator[WordedPath]:
     spoken = {index: _words(tokens) for index, tokens in sentences.items()}
     excerpts = transcript_excerpts(speech, model.inventory, spoken)
-    paths = paths_through(_favouring_silence(model), speech, excerpts) if excerpts else []
+    paths = (
+        paths_through(_favouring_silence(model), speech, excerpts, wary=True) if excerpts else []
+    )
     for tokens, excerpt, path in zip(sentences.values(), excerpts, paths, strict=True):
         if path is None:
             yield WordedPath(excerpt, None)

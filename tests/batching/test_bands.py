@@ -12,6 +12,7 @@ from segjax import trellis
 from segjax.batching import band_pass, bands
 from segjax.batching.batches import Excerpt
 from segjax.corpus.feature_set import read_features
+from segjax.decoding.spans import word_spans
 from segjax.graphs.networks import transcript_network
 from segjax.training.posteriors import Posteriors
 from tests import toy
@@ -76,6 +77,23 @@ def test_a_path_that_leaves_the_band_is_found_in_a_wider_one(caplog):
     )
     assert "a band of 256" in caplog.text
     assert path.score == pytest.approx(float(exact.score), rel=1e-5)
+
+
+def test_an_aligner_is_not_led_astray_by_words_that_are_mumbled_and_said_again():
+    """The window follows the mumble, and drops the path that waits, though no rival is near it."""
+    model, (frames, words, starts) = toy.model(), sentence(40, seed=18)
+    mumble = frames[starts[10] : starts[18]]
+    mumble = mumble + np.random.default_rng(0).normal(0, 1, mumble.shape)
+    frames = np.insert(frames, starts[10], mumble, axis=0)
+    speech, excerpts = prepared(model, [(frames, words, None)])
+    exact = trellis.viterbi(
+        segjax.transcript_graph(model, words), segjax.log_likelihoods(model, frames)
+    )
+    (hasty,) = bands.best_paths(model.density, model.parameters, speech, excerpts)
+    assert hasty.score < exact.score - 100
+    (found,) = segjax.align(model, segjax.corpus_from_arrays([frames], [words])).values()
+    expected = [span.first / 100 for span in word_spans(excerpts[0], jax.device_get(exact))]
+    np.testing.assert_allclose([word.start for word in found.words], expected, atol=0.011)
 
 
 def test_a_band_that_cannot_widen_says_so(caplog, monkeypatch):
