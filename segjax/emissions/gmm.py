@@ -142,12 +142,6 @@ def apply_step(parameters: Gaussians, step: Gaussians) -> Gaussians:
     )
 
 
-def _with_squares(frames: Array) -> Array:
-    """[T, 2F] [x, x²], in a form that a CPU vectorises; it does not so for a concatenation."""
-    factor = jnp.where(np.array([[True], [False]]), 1, frames[:, None])
-    return (frames[:, None] * factor).reshape(len(frames), -1)
-
-
 def _product(factors: Array, frames: Array) -> Array:
     """[M, S, T] factors · powers."""
     if factors.shape[1] > 1:
@@ -155,8 +149,8 @@ def _product(factors: Array, frames: Array) -> Array:
             return einsum("smk,tk->smt", factors, powers(frames)).swapaxes(0, 1)
         return einsum("msk,tk->mst", factors.swapaxes(0, 1), powers(frames))
     # With one Gaussian in a state, the same product is twice as fast with the frames in rows.
-    columns = factors[:, 0].T
-    return (einsum("tk,ks->ts", _with_squares(frames), columns[:-1]) + columns[-1]).T[None]
+    columns, both = factors[:, 0].T, jnp.hstack([frames, frames**2])
+    return (einsum("tk,ks->ts", both, columns[:-1]) + columns[-1]).T[None]
 
 
 FAMILY = Family(
