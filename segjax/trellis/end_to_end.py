@@ -37,8 +37,10 @@ def forward_each(graphs: Graph, scores: Array, lengths: Array, semiring: Semirin
         entered = semiring.add(held + graph.loop, arrive(graph, jumps, leaving)[0])
         return recursion.push(entered, entering), (leaving, offset)
 
-    _, (leaving, offsets) = lax.scan(step, fresh, ((time == stops).any(2), scores))
+    # In full, or the scan would store it again for the backward pass.
+    firsts = jax.vmap(lambda x: jnp.broadcast_to(x, fresh.shape))((time == stops.T).any(1))
+    _, (leaving, offsets) = lax.scan(step, fresh, (firsts, scores))
     endings = leaving[stops - 1, :, jnp.arange(len(stops))[:, None]] + graphs.final[:, None]
     endings = jnp.where(lengths > 0, jnp.moveaxis(endings, -1, 0), -jnp.inf)
-    own = (time >= stops - lengths) & (time < stops)
-    return semiring.sum(endings) + jnp.where(own, offsets[..., None], 0).sum(0)
+    own = (time >= (stops - lengths).T) & (time < stops.T)
+    return semiring.sum(endings) + jnp.where(own, offsets[:, None], 0).sum(0).T
