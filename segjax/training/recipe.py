@@ -164,7 +164,7 @@ def _family_steps(job: Job, full_size: bool) -> Iterator[Step]:
     is_tied = full_size or bool(start and start.inventory.tree)  # and so its alignment is settled
     every = max(training.iterations, training.split_iterations) if is_tied else _REALIGN_EVERY
     if start is not None and not (full_size or job.settings.starts_at_full_size):
-        yield from iterations(job, 1)
+        yield from iterations(job, 1, is_tied)
         size = size if start.inventory.tree is None else job.most_components
     if training.estimator == "lbg":
         yield from [adopt] * max(training.iterations, 1)
@@ -174,7 +174,10 @@ def _family_steps(job: Job, full_size: bool) -> Iterator[Step]:
         yield adopt
     for count in [] if full_size or job.settings.starts_at_full_size else _doublings(size):
         passes = training.split_iterations if count > 2 else 1
-        yield from iterations(job, passes, count == 2 or is_tied, every, "sample")
+        if is_tied:  # the inherited alignment, of all the speech, serves until the last split
+            yield from iterations(job, passes, count < size, every)
+        else:
+            yield from iterations(job, passes, count == 2, every, "sample")
         yield partial(steps.split, job, count)
     if not family.estimation.split:
         if not full_size:
