@@ -177,7 +177,7 @@ def _family_steps(job: Job, full_size: bool) -> Iterator[Step]:
         if is_tied:  # the inherited alignment, of all the speech, serves until the last split
             yield from iterations(job, passes, count < size, every)
         else:
-            yield from iterations(job, passes, count == 2, every, "sample")
+            yield from iterations(job, passes, count == 2 < size, every, "sample")
         yield partial(steps.split, job, count)
     if not family.estimation.split:
         if not full_size:

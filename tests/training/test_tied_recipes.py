@@ -15,7 +15,7 @@ from segjax.decoding import adapt_means, align
 from segjax.decoding.setup import DecoderOptions, model_features
 from segjax.graphs.inventory import SILENCE
 from segjax.graphs.tree import word_positions
-from segjax.training import checkpoints
+from segjax.training import checkpoints, em, job
 from tests import toy
 
 QUICK = {**toy.QUICK, "tied_states": 20, "splice": 1, "lda_dimension": 3}
@@ -206,6 +206,21 @@ def test_a_model_keeps_its_speakers_transforms_only_for_the_same_speech():
     assert (len(start.adaptation.transforms), len(other.adaptation.transforms)) == (4, 1)
     before, after = (m.history["log_likelihood"][-1][1] for m in (start, same))
     assert after == pytest.approx(before, abs=0.05)
+
+
+@pytest.mark.parametrize("inherited", [False, True])
+def test_a_model_that_grows_on_a_sample_ends_on_all_the_speech(inherited, monkeypatch):
+    long, heard, maximise = corpus(range(3), words=12, sentences=10), [], em.maximise
+    start = {"init_model": model("triphone"), "mixtures": 3} if inherited else {"mixtures": 2}
+
+    def noting(density, parameters, total, frames, statistics):
+        heard.append(frames)
+        return maximise(density, parameters, total, frames, statistics)
+
+    monkeypatch.setattr(em, "maximise", noting)
+    monkeypatch.setattr(job, "_SAMPLE_FRAMES", 1000)
+    segjax.train(long, **{**toy.QUICK, "iterations": 2, **start})
+    assert heard[-1] == sum(len(u.features) for u in long.utterances) > 3000
 
 
 def test_any_family_can_be_the_start_of_a_recipe(tmp_path):
