@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Any
 
 import jax
+import numpy as np
 
 from segjax import __version__
 from segjax.batching.devices import core_count
@@ -152,7 +153,14 @@ def _versions() -> dict[str, str]:
 
 
 def _machine() -> dict[str, Any]:
-    return {"backend": jax.default_backend(), "devices": jax.device_count(), "cores": core_count()}
+    """A processor's vector instructions decide the order of its sums, and so their rounding."""
+    vectors = np.show_config("dicts")["SIMD Extensions"].get("found", [])
+    return {
+        "backend": jax.default_backend(),
+        "devices": jax.device_count(),
+        "cores": core_count(),
+        "processor": " ".join([platform.machine(), *vectors]),
+    }
 
 
 def _sizes(study: Study) -> str:
@@ -187,6 +195,7 @@ def check(folder: Path, places: Places, tolerance: float) -> list[str]:
         flags, seed = dict(record["flags"]), record["seed"]
         data = Fingerprint(str(record["data"]), dict(record.get("data_parts", {})))
         driver, versions = DRIVERS[flags["experiment"]], dict(record["versions"])
+        machine = dict(record.get("machine", {}))
         defaults = None  # release 0.1 recorded none
         if "defaults" in record:
             defaults = {key: dict(values) for key, values in dict(record["defaults"]).items()}
@@ -200,8 +209,13 @@ def check(folder: Path, places: Places, tolerance: float) -> list[str]:
         return [f"the seed: run.json says {seed}, but its flags give {study.seed}"]
     metrics = _rounded(driver.run(study, options).metrics)
     moved = list(differences(stored, metrics, "metrics", tolerance))
-    # Other versions round differently, so they may be the cause.
-    return moved and [*moved, *differences(versions, _versions(), "versions", 0)]
+    # Other versions and machines round differently, so they may be the cause.
+    here = {name: value for name, value in _machine().items() if name in machine}
+    return moved and [
+        *moved,
+        *differences(versions, _versions(), "versions", 0),
+        *differences(machine, here, "machine", 0),
+    ]
 
 
 def differences(stored: Any, fresh: Any, path: str, tolerance: float) -> Iterator[str]:

@@ -46,12 +46,13 @@ def test_a_result_is_recorded_and_check_notices_a_changed_figure_or_data(tmp_pat
     metrics["systems"]["gmm"]["error"] += 0.01
     (out / "metrics.json").write_text(json.dumps(metrics))
     record = json.loads((out / "run.json").read_text())
-    record["versions"]["jax"] = "0.1"
+    record["versions"]["jax"], record["machine"]["processor"] = "0.1", "vax"
     (out / "run.json").write_text(json.dumps(record))
     assert main(check) == 1
     message = capsys.readouterr().err
     assert "metrics/systems/gmm/error: was" in message
     assert "versions/jax: was 0.1 and is now" in message
+    assert "machine/processor: was vax and is now" in message and "machine/cores" not in message
     assert main([*check, "--tolerance=0.02"]) == 0
 
     manifest.write_text(manifest.read_text().replace(",ab,", ",ca,", 1))
