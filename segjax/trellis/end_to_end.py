@@ -26,7 +26,7 @@ def forward_each(graphs: Graph, scores: Array, lengths: Array, semiring: Semirin
     graph, scores = jax.tree.map(lambda x: jnp.moveaxis(x, 0, -1), (graphs, scores))
     jumps, fresh = by_row(recursion.find_jumps)(graph), by_row(recursion.begin)(graph, scores)
     end_segments = by_row(functools.partial(recursion.end_segments, semiring))
-    arrive = by_row(functools.partial(recursion.arrive, semiring))
+    join, arrive = by_row(functools.partial(recursion.join, semiring)), by_row(recursion.arrive)
 
     def step(entering: Array, frame: tuple) -> tuple[Array, tuple]:
         is_first, segment_scores = frame
@@ -34,7 +34,8 @@ def forward_each(graphs: Graph, scores: Array, lengths: Array, semiring: Semirin
         held, _ = end_segments(graph, entering, segment_scores)
         held, entering, offset = recursion.renormalise(held, entering)
         leaving = held + graph.leave
-        entered = semiring.add(held + graph.loop, arrive(graph, jumps, leaving)[0])
+        staying, (reached, _) = held + graph.loop, join(graph, leaving)
+        entered = semiring.add(staying, arrive(graph, jumps, leaving, reached))
         return recursion.push(entered, entering), (leaving, offset)
 
     # In full, or the scan would store it again for the backward pass.

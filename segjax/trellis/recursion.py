@@ -148,24 +148,29 @@ def pass_on(values: Array, jumps: Jumps, jumping: Array) -> Array:
     return jnp.where(jumps.mask, 0, before).at[..., jumps.node].add(jumping, mode="drop")
 
 
-def arrive(
-    semiring: Semiring, graph: Graph, jumps: Jumps, leaving: Array
-) -> tuple[Array, tuple[Array, ...]]:
-    """The paths [N] that come to each node from another, and each junction's best arc."""
+def join(semiring: Semiring, graph: Graph, leaving: Array) -> tuple[Array, tuple[Array, ...]]:
+    """The paths [N + J] that leave each node and each junction, and each junction's best arc."""
     reached, best_arcs = leaving, []
     for layer in graph.junctions:
         terms = take(reached, layer.source) + layer.weight
         reached = jnp.concatenate([reached, semiring.sum(terms)])
         best_arcs.append(first_best(terms).astype(jnp.uint8 if len(terms) <= 256 else jnp.int32))
-    return pass_on(leaving, jumps, take(reached, jumps.source)) + graph.weight, tuple(best_arcs)
+    return reached, tuple(best_arcs)
+
+
+def arrive(graph: Graph, jumps: Jumps, leaving: Array, reached: Array) -> Array:
+    """The paths [N] that come to each node from another. reached: from `join`."""
+    return pass_on(leaving, jumps, take(reached, jumps.source)) + graph.weight
 
 
 def follow_arcs(
     semiring: Semiring, graph: Graph, jumps: Jumps, held: Array, leaving: Array
 ) -> tuple[Array, Array, tuple[Array, ...]]:
     """The next `entering` [N], whether the loop was best [N], and each junction's best arc."""
-    arriving, best_arcs = arrive(semiring, graph, jumps, leaving)
+    # In another order the posteriors round differently, and release 0.1's stored results move.
+    reached, best_arcs = join(semiring, graph, leaving)
     staying = held + graph.loop
+    arriving = arrive(graph, jumps, leaving, reached)
     return semiring.add(staying, arriving), staying >= arriving, best_arcs
 
 
