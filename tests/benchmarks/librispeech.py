@@ -13,7 +13,6 @@ import soundfile
 import segjax
 from segjax.corpus.waveforms import load_samples
 from segjax.formats.arpa import Table, write_arpa
-from tests.benchmarks import kaldi_aligner
 from tests.benchmarks.measure import against, process, segjax_command
 
 
@@ -34,6 +33,8 @@ def _rows(utterances):
 
 def align_librispeech(mini, model_dir):
     """Those utterances of dev-tune whose words the lexicon has, since the peer takes no others."""
+    from tests.benchmarks import kaldi_aligner  # only this benchmark needs Kaldi's packages
+
     model, corpus = segjax.load_model(model_dir), segjax.load_corpus(mini, "dev-tune")
     with tempfile.TemporaryDirectory() as scratch:
         folder = Path(scratch)
