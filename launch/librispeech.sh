@@ -39,5 +39,5 @@ for tokens in ${MAX_ACTIVE:-256 default}; do
   decodings+=("$work/decode-$tokens")
 done
 
-# 3. The table, and the plot of word error against time.
+# 3. The table, the plot of word error against time, and the record for `segjax check`.
 python "$root/launch/librispeech_report.py" "$results" "$model" "${decodings[@]}"

@@ -1,4 +1,4 @@
-"""The table and plot of `launch/librispeech.sh`.
+"""The table, the plot and the run.json of `launch/librispeech.sh`.
 
 usage: python launch/librispeech_report.py RESULTS_DIR MODEL_DIR DECODE_DIR ...
 """
@@ -14,6 +14,7 @@ from matplotlib.figure import Figure
 
 import segjax
 from segjax.decoding.loops import default_max_active
+from segjax.experiments import pruning, runs
 from segjax.experiments.report import table
 from segjax.files import write_json
 
@@ -45,31 +46,45 @@ def plot(rows: list[dict]) -> Figure:
     return figure
 
 
+def write_record(results: Path, training: dict[str, str], test: str, rows: list[dict]) -> None:
+    """The commands as the `pruning` study, so that `segjax check` can repeat them."""
+    flags = {
+        "experiment": "pruning",
+        **{name: training[name] for name in ("recipe", "split", "lexicon", "ngram")},
+        "test_split": test,
+        "token_limits": [str(row["max_active"]) for row in rows],
+    }
+    study, _, data = runs.prepare(flags, runs.Places(training["corpus"]))
+    study.options_for()  # notes today's defaults
+    runs.write_record(results, flags, study, data)
+
+
 def main(results: Path, model_dir: Path, *decodings: Path) -> None:
     model, rows = segjax.load_model(model_dir), []
     usual = default_max_active(model.language)
     for folder in decodings:
         flags, costs = measured(folder.with_name(folder.name + ".json"))
         metrics = json.loads((folder / "metrics.json").read_text())
-        errors = {name: metrics[name] for name in ("word_error", "word_error_interval")}
-        rows.append({"max_active": int(flags.get("max_active", usual)), **errors, **costs})
+        rows.append(pruning.figures(int(flags.get("max_active", usual)), metrics) | costs)
     rows.sort(key=lambda row: row["max_active"])
-    figures = {"split": flags["split"], "decoding": rows}
+    results.mkdir(parents=True, exist_ok=True)
+    (results / "run.json").unlink(missing_ok=True)  # a model from elsewhere cannot be made again
     about = (
         f"The model has {model.num_states:,} tied states, a language weight of "
         f"{model.language.lm_weight:g} and a word penalty of {model.language.word_penalty:g}."
     )
     timing = decodings[0].with_name("train.json")
     if timing.exists() and Path((run := measured(timing))[0]["out"]) == model_dir:
-        figures["training"] = costs = run[1]
+        training, costs = run
+        write_record(results, training, flags["split"], rows)
         about += (
-            f" Training it on `{run[0]['split']}` took {costs['cpu_seconds']:,} CPU seconds and "
+            f" Training it on `{training['split']}` took {costs['cpu_seconds']:,} CPU seconds and "
             f"{costs['peak_gb']:.1f} GB."
         )
     cells = [
         (
             f"{row['max_active']:,}" + " (the default)" * (row["max_active"] == usual),
-            "{:.1%} ({:.1%} to {:.1%})".format(row["word_error"], *row["word_error_interval"]),
+            pruning.error_cell(row),
             f"{row['cpu_seconds']:,}",
             f"{row['peak_gb']:.1f}",
         )
@@ -87,9 +102,9 @@ def main(results: Path, model_dir: Path, *decodings: Path) -> None:
         f"{jax.__version__}.",
         "LibriSpeech is by Panayotov, Chen, Povey and Khudanpur, under CC BY 4.0.",
     )
-    results.mkdir(parents=True, exist_ok=True)
     (results / "report.md").write_text("\n\n".join(parts) + "\n", encoding="utf-8")
-    write_json(results / "metrics.json", figures)
+    repeatable = [pruning.figures(row["max_active"], row) for row in rows]
+    write_json(results / "metrics.json", {"decoding": repeatable})
     plot(rows).savefig(results / "errors.png", dpi=110)
     print(table(header, cells))
 

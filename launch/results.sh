@@ -15,5 +15,5 @@ for name in "$@"; do
     continue
   fi
   segjax run --flagfile="configs/$name.cfg" --corpus="$data/$corpus" \
-    --data_dirs="configs,$data/noise,$data/$corpus" --out="results/$name" --overwrite
+    --data_dirs="configs,$data,$data/noise,$data/$corpus" --out="results/$name" --overwrite
 done

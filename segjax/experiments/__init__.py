@@ -3,11 +3,13 @@
 from types import ModuleType
 
 from segjax.experiments import (
+    alignment,
     compare,
     discriminative,
     loud_noise,
     mixture_scoring,
     noise_robustness,
+    pruning,
     rescoring,
     segment_viterbi,
     segmental_keywords,
@@ -16,11 +18,13 @@ from segjax.experiments import (
 )
 
 DRIVERS: dict[str, ModuleType] = {
+    "alignment": alignment,
     "compare": compare,
     "discriminative": discriminative,
     "loud_noise": loud_noise,
     "mixture_scoring": mixture_scoring,
     "noise_robustness": noise_robustness,
+    "pruning": pruning,
     "rescoring": rescoring,
     "segment_viterbi": segment_viterbi,
     "segmental_keywords": segmental_keywords,

@@ -27,6 +27,7 @@ from segjax.options import names, option, same_as, select
 RELATIVE_TOLERANCE = 0.002
 _NOISES = ("seen", "unseen", "added", "first", "second")
 FILE_FLAGS = ("lexicon", "ngram", *(f"{x}_noise" for x in _NOISES))
+_PLACED = (*FILE_FLAGS, "test_corpus")  # recorded by name alone, and looked for in `data_dirs`
 _DEFAULT_FOLDS = 4
 
 
@@ -37,6 +38,7 @@ class Running:
         None, "The part to train on, or to fold. Default: train; with folds, all."
     )
     test_split: str = option("test", "The part to test on.")
+    test_corpus: str | None = option(None, "Another corpus to test on. Default: the same one.")
     dev_split: str | None = option(None, "The part on which `rescoring` chooses its weights.")
     folds: int | None = option(
         None,
@@ -55,7 +57,9 @@ class Places:
 
     corpus: str = option("", "A corpus folder, or a CSV or TSV manifest.")
     allow_pipes: bool = same_as(Reading, "allow_pipes")
-    data_dirs: tuple[str, ...] = option((), "Folders to look in for noises, lexicons and n-grams.")
+    data_dirs: tuple[str, ...] = option(
+        (), "Folders to look in for noises, lexicons, n-grams and a test corpus."
+    )
 
 
 @dataclass(frozen=True)
@@ -70,7 +74,7 @@ class Checking:
 
 def prepare(flags: Mapping[str, Any], places: Places) -> tuple[Study, Any, Fingerprint]:
     """The study, its driver's options, and a fingerprint of all the data."""
-    flags = {k: _located(v, places) if k in FILE_FLAGS else v for k, v in flags.items()}
+    flags = {k: _located(k, v, places) if k in _PLACED else v for k, v in flags.items()}
     running = select(Running, flags)
     reading = {k: v for k, v in flags.items() if k in names(Reading)}
     reading["allow_pipes"] = places.allow_pipes  # never on the word of a stored result
@@ -79,16 +83,16 @@ def prepare(flags: Mapping[str, Any], places: Places) -> tuple[Study, Any, Finge
     if stray := sorted((foreign | {"model"}) & set(flags)):
         raise InputError(f"{', '.join(stray)}: not an option of {running.experiment}")
     whole = load_corpus(places.corpus, running.split, **reading)
-    if running.folds or not any(u.split for u in whole.utterances):
+    if running.folds and running.test_corpus:
+        raise InputError("folds: test on the corpus's own speakers, so cannot go with test_corpus")
+    if running.folds or not (running.test_corpus or any(u.split for u in whole.utterances)):
         folds = [
             Fold(*pair)
             for pair in speaker_folds(whole, running.folds or _DEFAULT_FOLDS, flags.get("seed", 0))
         ]
     else:
-        train, test = (
-            load_corpus(places.corpus, s, **reading)
-            for s in (running.split or "train", running.test_split)
-        )
+        train = load_corpus(places.corpus, running.split or "train", **reading)
+        test = load_corpus(running.test_corpus or places.corpus, running.test_split, **reading)
         if {u.id for u in train.utterances} & {u.id for u in test.utterances}:
             raise InputError("split and test_split share utterances")
         folds = [Fold(train, test)]
@@ -119,21 +123,32 @@ def training_note(flags: Mapping[str, Any]) -> str:
     return f"Training flags: `{given}`." if given else "No training flags were given."
 
 
-def _located(name: str, places: Places) -> str:
+def _located(flag: str, name: str, places: Places) -> str:
     candidates = (Path(folder, name) for folder in (".", *places.data_dirs))
-    return str(next(filter(Path.is_file, candidates), name))
+    return str(next(filter(Path.is_file if flag in FILE_FLAGS else Path.exists, candidates), name))
 
 
 def run(flags: Mapping[str, Any], places: Places, folder: Path) -> Report:
     study, options, data = prepare(flags, places)
     report = DRIVERS[flags["experiment"]].run(study, options)
-    recorded = {
-        k: Path(v).name if k in FILE_FLAGS else v
+    write_record(folder, flags, study, data)
+    data_note = f"{_sizes(study)}. {plain(flags.get('credit', ''))}".strip()
+    write_report(folder, report, f"{data_note}\n\n{training_note(_recorded(flags))}")
+    return report
+
+
+def _recorded(flags: Mapping[str, Any]) -> dict[str, Any]:
+    return {
+        k: Path(v).name if k in _PLACED else v
         for k, v in flags.items()
         if k not in ("feature_cache", "allow_pipes", "checkpoints")
     }
+
+
+def write_record(folder: Path, flags: Mapping[str, Any], study: Study, data: Fingerprint) -> None:
+    """run.json: all that `check` needs besides the data."""
     record = {
-        "flags": recorded,
+        "flags": _recorded(flags),
         "seed": study.seed,
         "data": data.whole,
         "data_parts": data.parts,
@@ -142,9 +157,6 @@ def run(flags: Mapping[str, Any], places: Places, folder: Path) -> Report:
         "defaults": study.defaults,
     }
     write_json(folder / "run.json", record)
-    data_note = f"{_sizes(study)}. {plain(flags.get('credit', ''))}".strip()
-    write_report(folder, report, f"{data_note}\n\n{training_note(recorded)}")
-    return report
 
 
 def _versions() -> dict[str, str]:

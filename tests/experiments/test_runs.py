@@ -11,13 +11,14 @@ from segjax.cli.main import main
 from segjax.corpus.synthetic import synthetic_corpus
 from segjax.decoding.tuning import Tuned
 from segjax.emissions import FAMILIES, segmental
-from segjax.experiments import compare, demo, loud_noise, rescoring, runs, segmental_phones
+from segjax.experiments import DRIVERS, compare, demo, loud_noise, rescoring, runs, segmental_phones
 from segjax.experiments.combination import Combination, Rescored
 from segjax.experiments.fingerprints import changes, fingerprint
 from segjax.experiments.report import Report, plain
 from segjax.experiments.sizes import matching
 from segjax.experiments.study import Fold, Study
 from segjax.training.settings import read_settings
+from segjax.trellis import beam
 from tests import toy
 
 ROOT = Path(__file__).parents[2]
@@ -100,6 +101,39 @@ def test_rescoring_tunes_on_dev_and_resumes_from_its_checkpoints(tmp_path, capsy
         "gmm, as large as variable",
     ]
     assert "kept" not in (tmp_path / "first" / "run.json").read_text()
+
+
+def test_pruning_gives_the_errors_that_decode_gives(tmp_path, capsys, monkeypatch):
+    flags, sizes = split_toy(tmp_path / "corpus"), set()
+    first_tokens = beam.first_tokens  # the toy's search is exact at any size, so this is watched
+    monkeypatch.setattr(beam, "first_tokens", lambda n, s: sizes.add(n) or first_tokens(n, s))
+    study = ["run", "--experiment=pruning", f"--out={tmp_path}/r", *flags]
+    assert main([*study, "--token_limits=8,many"]) == 1
+    assert "token_limits=8,many: must be whole numbers" in capsys.readouterr().err
+    assert main([*study, "--token_limits=64,32"]) == 0
+    assert sizes == {32, 64}
+    narrow, wide = json.loads((tmp_path / "r" / "metrics.json").read_text())["decoding"]
+    expected = segjax.decode(toy.model(), toy.corpus(20, 3, noise=2), max_active=64)
+    assert wide["word_error"] == pytest.approx(expected.metrics["word_error"], abs=1e-4)
+    assert (narrow["max_active"], wide["max_active"]) == (32, 64)
+
+
+def test_a_study_tests_on_another_corpus_which_check_finds_by_its_name(tmp_path, capsys):
+    own, other = toy.write(toy.corpus(), tmp_path / "own"), tmp_path / "other"
+    strangers = [replace(u, id=f"other{u.id}") for u in toy.unseen().utterances]
+    manifest = toy.write(replace(toy.unseen(), utterances=strangers), other)
+    flags = toy.flags(corpus=own, lexicon=own.with_name("lexicon.txt"), **toy.QUICK)
+    study = ["run", "--experiment=compare", "--families=gmm", f"--test_corpus={other}", *flags]
+    assert main([*study, "--folds=2", f"--out={tmp_path}/r"]) == 1
+    assert "cannot go with test_corpus" in capsys.readouterr().err
+    assert main([*study, f"--out={tmp_path}/r"]) == 0
+    assert "60 training and 12 test utterances" in (tmp_path / "r" / "report.md").read_text()
+    assert str(tmp_path) not in (tmp_path / "r" / "run.json").read_text()
+    check = ["check", f"{tmp_path}/r", f"--corpus={own}", f"--data_dirs={tmp_path},{own.parent}"]
+    assert main(check) == 0
+    manifest.write_text(manifest.read_text().replace(",s1-0,", ",s1-1,", 1))
+    assert main(check) == 1
+    assert "a change in the speakers" in capsys.readouterr().err
 
 
 def test_rescoring_in_noise_hears_every_split_at_its_own_levels():
@@ -212,3 +246,9 @@ def test_each_result_was_made_from_its_flag_file(path, tmp_path, monkeypatch):
     assert main(["run", f"--flagfile={path}", "--corpus=x", f"--out={tmp_path / 'out'}"]) == 0
     if path.stem != "segmental-phones-timit":  # it needs the full TIMIT
         assert json.loads((ROOT / "results" / path.stem / "run.json").read_text())["flags"] == seen
+
+
+@pytest.mark.parametrize("folder", sorted(ROOT.glob("results/*/")), ids=lambda path: path.name)
+def test_each_result_is_of_a_study_that_check_can_run(folder):
+    assert json.loads((folder / "run.json").read_text())["flags"]["experiment"] in DRIVERS
+    assert json.loads((folder / "metrics.json").read_text())
