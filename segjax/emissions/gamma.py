@@ -1,13 +1,21 @@
-"""The maximum-likelihood fit of Gamma densities."""
+"""Gamma densities, and their maximum-likelihood fit."""
 
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.scipy.special import digamma, polygamma
+from jax.scipy.special import digamma, gammaln, polygamma
 
 from segjax.emissions.mixtures import NO_DATA
 
 _LARGEST_SHAPE = 200.0  # identical values would send it to infinity
+
+
+def log_density(value: Array, shape: Array, rate: Array) -> Array:
+    """log of βᵅ x^(α−1) e^(−βx) / Γ(α), for shape α and rate β.
+
+    JAX's own takes a logarithm for each pair of a value and a rate, and this one for each value.
+    """
+    return shape * jnp.log(rate) - gammaln(shape) + (shape - 1) * jnp.log(value) - rate * value
 
 
 def statistics(values: Array) -> Array:

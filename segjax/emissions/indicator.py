@@ -15,7 +15,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.scipy import stats
 
 from segjax.emissions import clustering, gamma, gmm, mixtures, softmax
 from segjax.emissions.family import (
@@ -170,8 +169,8 @@ def score(parameters: Indicators, observation: Observation, options: Options) ->
     log_weight = mixtures.log_of(parameters.weight)[..., None] + log_indicator[:, :, None]
     log_weight = log_weight.transpose(1, 2, 0, 3)  # [K, M, S, T]
 
-    log_measure = stats.gamma.logpdf(
-        _positive(d, parameters), parameters.shape[:, None], scale=1 / parameters.rate[:, None]
+    log_measure = gamma.log_density(
+        _positive(d, parameters), parameters.shape[:, None], parameters.rate[:, None]
     ).sum(-1)
     log_density = gmm.log_densities(*_flat(parameters)[1:], observation.frames) + log_measure
     if options.topology == "full":
