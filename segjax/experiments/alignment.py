@@ -38,6 +38,8 @@ def run(study: Study, options: Options) -> Report:
         raise InputError("alignment: needs two different test transcripts, to swap them")
     pairs = list(zip(study.train().models, tests, strict=True))
     report = Report("Forced alignment")
+    if options.per_speaker:
+        report.parts.append(f"Each test speaker's first {options.per_speaker} utterances are used.")
     if marked := sum(bool(u.word_marks) for test in tests for u in test.utterances):
         _report_boundaries(report, [x for pair in pairs for x in _distances(*pair)], marked)
     _report_flags(report, [x for pair in pairs for x in _verdicts(*pair, study.seed)])
