@@ -142,19 +142,20 @@ def search(
     cut: Cut | None = None,
     word_ends: bool = False,
     fallback: bool = True,
+    band: bool = True,
     wary: bool = False,
 ) -> list[Any]:
     """read(excerpt, found) for each excerpt, or None where there is no path.
 
     `found` holds host arrays that may still be padded.
     fallback: whether an excerpt that no bounded path fits is searched again without the bounds.
-    wary: as in `bands.best_paths`.
+    band: whether long transcripts may take one. wary: as in `bands.best_paths`.
     """
     results: list[Any] = [None] * len(excerpts)
 
     def attempt(parameters: Parameters, indices: Sequence[int]) -> list[int]:
         chosen, scores = [excerpts[i] for i in indices], np.full(len(indices), -np.inf)
-        if _takes_a_band(chosen, parameters):
+        if band and _takes_a_band(chosen, parameters):
             paths = bands.best_paths(model.density, parameters, speech, chosen, wary)
             found = _as_found(paths, speech, chosen, cut)
         else:

@@ -29,10 +29,13 @@ def align_sample(
     excerpts: Sequence[Excerpt],
     cut: Cut | None = None,
     kept: tuple[Parameters, FeatureSet] | None = None,
+    *,
+    band: bool,
 ) -> Alignment:
     """The same alignment on every host, whatever their number. cut: a rule that redivides it.
 
     kept: the standardising and the features of its frames, if not those that are aligned.
+    band: as in `search`.
     """
     share = SAMPLE_FRAMES / devices.total(np.float64(sum(excerpt.length for excerpt in excerpts)))
     if share < 1:
@@ -60,7 +63,7 @@ def align_sample(
     sample = [
         excerpt for excerpt in excerpts if keys[excerpt.utterance] < share * 2**32
     ] or excerpts[:1]
-    parts = list(filter(None, search(model, speech, sample, read, cut=cut)))
+    parts = list(filter(None, search(model, speech, sample, read, cut=cut, band=band)))
     joined = devices.gather({name: np.concatenate([p[name] for p in parts]) for name in parts[0]})
     order = np.argsort(joined.pop("key"), kind="stable")
     columns = {name: values[order] for name, values in joined.items()}

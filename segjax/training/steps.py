@@ -9,6 +9,7 @@ import numpy as np
 
 from segjax.corpus.feature_set import FeatureSet
 from segjax.decoding.forced import states_on, with_paths
+from segjax.decoding.search import Cut
 from segjax.decoding.setup import DecoderOptions, model_features, transcripts
 from segjax.emissions import FAMILIES, boundaries, clustering, timing
 from segjax.emissions.family import Alignment, ModelOptions
@@ -51,9 +52,7 @@ def share_out(frames: np.ndarray, total: int, most: int) -> np.ndarray:
 
 def k_means_start(job: Job, state: State) -> State:
     model = state.model
-    aligned = alignments.align_sample(
-        model, job.speech(state), job.excerpts(model), uniform_partition
-    )
+    aligned = _sample(job, state, uniform_partition)
     shape = (model.inventory.num_states, model.options.mixtures)
     gaussians = clustering.fit_gaussians(
         aligned.frames, aligned.state, shape, model.options, clustering.k_means, job.rng()
@@ -122,7 +121,7 @@ def add_segment_scores(job: Job, state: State) -> State:
     inventory = model.inventory
     places = max(len(unit.states) for name, unit in inventory.units.items() if name != SILENCE)
     spellings = [[inventory.unit_ids[u] for u in ways[0]] for ways in inventory.lexicon.values()]
-    aligned = alignments.align_sample(model, job.speech(state), job.excerpts(model))
+    aligned = _sample(job, state)
     fitted = boundaries.fit(
         aligned, training.segment_scores, training.segment_weight, places, spellings, job.rng()
     )
@@ -132,9 +131,15 @@ def add_segment_scores(job: Job, state: State) -> State:
 def _align(job: Job, state: State, reader: State | None = None) -> Alignment:
     """reader: the state whose features the alignment is to hold, if they are not the aligner's."""
     cut = non_linear_partition if job.settings.training.segmentation == "partition" else None
-    aligner, speech, reader = state.model, job.speech(state), reader or state
-    kept = (reader.model.parameters, job.speech(reader))
-    return alignments.align_sample(aligner, speech, job.excerpts(aligner), cut, kept)
+    return _sample(job, state, cut, reader)
+
+
+def _sample(
+    job: Job, state: State, cut: Cut | None = None, reader: State | None = None
+) -> Alignment:
+    model, speech, band = state.model, job.speech(state), job.settings.training.band
+    kept = reader and (reader.model.parameters, job.speech(reader))
+    return alignments.align_sample(model, speech, job.excerpts(model), cut, kept, band=band)
 
 
 def _remembering(state: State, aligned: Alignment) -> dict[str, np.ndarray]:

@@ -150,3 +150,15 @@ def test_every_step_lowers_cleanly_for_gpu_and_tpu(family, monkeypatch):
     assert len(calls) == 6
     monkeypatch.setattr(bands.devices, "kind", lambda: "accelerator")
     assert not faults(lambda: [jax.tree.leaves(step(*given)) for step, given in calls.values()])
+
+
+def test_training_without_a_band_takes_none_in_any_alignment(monkeypatch):
+    def refuse(*arguments):
+        raise LookupError("a band")
+
+    monkeypatch.setattr(bands, "_widening", refuse)
+    corpus = toy.corpus(16, max_words=16)
+    options = {**toy.QUICK, "model": "cdn", "init": "kmeans", "segment_scores": "shape"}
+    with pytest.raises(LookupError, match="a band"):
+        segjax.train(corpus, **options)
+    assert segjax.train(corpus, band=False, **options).parameters.boundaries is not None
