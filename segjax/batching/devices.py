@@ -96,6 +96,9 @@ def run_all(function: Callable[[T], R], items: Iterable[T], fetch: bool = True) 
 
 def _in_threads(function: Callable[[T], R], items: Iterable[T]) -> Iterator[R]:
     threads = min(core_count(), _MOST_THREADS)
+    if threads == 1:
+        yield from map(function, items)
+        return
     pending: deque[Future[R]] = deque()
     with ThreadPoolExecutor(threads) as pool:
         for item in items:

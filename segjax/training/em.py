@@ -38,7 +38,8 @@ from segjax.trellis.semirings import Semiring
 class Occupancy(NamedTuple):
     """Log-likelihood, posteriors [S, T] or [D, S, T], and transitions.
 
-    In a batch the first is by excerpt, and the others by pack.
+    In a batch the first is by excerpt, and the others by pack. The count of segments may be
+    None if it is that of the frames.
     """
 
     total: Array
@@ -99,6 +100,8 @@ def occupancy_step(method: str, timed: Timing, batch: PaddedExcerpt, scores: Arr
     else:
         local, graphs = over_batch(own_model, batch)
         total, posterior, counts = occupancy_of(semiring, local, graphs, scores, batch.length)
+        if timed.log_duration is None:  # to sum the posteriors here would transpose them twice
+            counts = counts._replace(segments=None)  # type: ignore[arg-type]
     counts = jax.tree.map(lambda x: x.reshape(-1, pack, *x.shape[1:]).sum(1), counts)
     return Occupancy(total.ravel(), join_packs(posterior, pack), counts)
 
@@ -180,7 +183,9 @@ def statistics_step(
 
     batch = joined(batch, len(batch.length) // len(occupancy.posterior))
     emission = over_batch(of_row, batch, streams, occupancy.posterior)
-    local = Statistics(emission, occupancy.timing)
+    loops, segments = occupancy.timing
+    segments = occupancy.posterior.sum(-1)[..., None] if segments is None else segments
+    local = Statistics(emission, timing.Statistics(loops, segments))
     states = jnp.broadcast_to(batch.network.states, local.timing.loops.shape)
     sizes = (len(parameters.timing.loop), scopes.speaker_rows(parameters))
     return scopes.add_rows(local, states, jnp.asarray(batch.observation.speaker), *sizes)

@@ -3,8 +3,6 @@
 Utterances of many lengths then fill rows of one length, with hardly any padding.
 """
 
-import functools
-
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
@@ -12,36 +10,35 @@ from jax import Array, lax
 from segjax.trellis import recursion
 from segjax.trellis.graph import Graph
 from segjax.trellis.semirings import Semiring
+from segjax.trellis.stacking import lanes_last, side_by_side
 
 
 def forward_each(graphs: Graph, scores: Array, lengths: Array, semiring: Semiring) -> Array:
     """[B, R] what `forward` gives each utterance alone.
 
-    graphs: one for each of B rows. scores: [B, T, E] or [B, T, D, E]. lengths: [B, R].
+    graphs: one for each of B rows. lengths: [B, R].
+    scores: [B, T, N] or [B, T, D, N], a column for each node. Any after a row's last utterance
+        are ignored, but may not be NaN.
     """
     stops, time = jnp.cumsum(lengths, 1), jnp.arange(scores.shape[1])[:, None, None]
-    scores = jax.vmap(recursion.masked)(scores, stops[:, -1])
-    # The graphs are small, so a CPU fills its vectors from the rows. In the scan those come last.
-    by_row = functools.partial(jax.vmap, in_axes=-1, out_axes=-1)
-    graph, scores = jax.tree.map(lambda x: jnp.moveaxis(x, 0, -1), (graphs, scores))
-    jumps, fresh = by_row(recursion.find_jumps)(graph), by_row(recursion.begin)(graph, scores)
-    end_segments = by_row(functools.partial(recursion.end_segments, semiring))
-    join, arrive = by_row(functools.partial(recursion.join, semiring)), by_row(recursion.arrive)
+    graph, scores = side_by_side(graphs), lanes_last(scores)
+    jumps, fresh = recursion.find_jumps(graph), recursion.begin(graph, scores)
 
-    def step(entering: Array, frame: tuple) -> tuple[Array, tuple]:
+    @jax.checkpoint  # or the backward pass would keep a copy of `is_first` for every node
+    def restart(is_first: Array, entering: Array, offsets: Array) -> tuple[Array, Array]:
+        return jnp.where(is_first, fresh, entering), jnp.where(is_first, 0, offsets)
+
+    def step(carry: tuple[Array, Array], frame: tuple[Array, Array]) -> tuple[tuple, tuple]:
         is_first, segment_scores = frame
-        entering = jnp.where(is_first, fresh, entering)
-        held, _ = end_segments(graph, entering, segment_scores)
+        entering, offsets = restart(is_first, *carry)
+        held, _ = recursion.end_segments(semiring, graph, entering, segment_scores)
         held, entering, offset = recursion.renormalise(held, entering)
-        leaving = held + graph.leave
-        staying, (reached, _) = held + graph.loop, join(graph, leaving)
-        entered = semiring.add(staying, arrive(graph, jumps, leaving, reached))
-        return recursion.push(entered, entering), (leaving, offset)
+        leaving, offsets = held + graph.leave, offsets + offset
+        entered, _, _ = recursion.follow_arcs(semiring, graph, jumps, held, leaving)
+        return (recursion.push(entered, entering), offsets), (leaving, offsets)
 
-    # In full, or the scan would store it again for the backward pass.
-    firsts = jax.vmap(lambda x: jnp.broadcast_to(x, fresh.shape))((time == stops.T).any(1))
-    _, (leaving, offsets) = lax.scan(step, fresh, (firsts, scores))
-    endings = leaving[stops - 1, :, jnp.arange(len(stops))[:, None]] + graphs.final[:, None]
-    endings = jnp.where(lengths > 0, jnp.moveaxis(endings, -1, 0), -jnp.inf)
-    own = (time >= (stops - lengths).T) & (time < stops.T)
-    return semiring.sum(endings) + jnp.where(own, offsets[:, None], 0).sum(0).T
+    frames = ((time == stops.T).any(1), scores)
+    _, (leaving, offsets) = lax.scan(step, (fresh, jnp.zeros(len(stops))), frames)
+    last, row = stops - 1, jnp.arange(len(stops))[:, None]
+    endings = jnp.moveaxis(leaving[last, :, row] + graphs.final[:, None], -1, 0)
+    return semiring.sum(jnp.where(lengths > 0, endings, -jnp.inf)) + offsets[last, row]

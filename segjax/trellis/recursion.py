@@ -8,10 +8,13 @@ that end at t, in node n:
 
 The frame trellis is the case where every segment lasts one frame. The cost is
 frames × (durations × nodes + arcs).
+
+The graph may also be B graphs `side_by_side`. Every shape below then has a last axis of B lanes.
 """
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
@@ -77,11 +80,10 @@ def sweep(
 
     times, jumps = jnp.arange(len(scores)), find_jumps(graph)
     entering = begin(graph, scores) if entering is None else entering
-    nothing = jnp.full(len(graph.start), -jnp.inf, scores.dtype)
+    nothing = jnp.full(graph.start.shape, -jnp.inf, scores.dtype)
     (entering, ending), (offsets, choices) = lax.scan(step, (entering, nothing), (times, scores))
-    return Sweep(
-        ending + graph.final, jnp.where(times < length, offsets, 0).sum(), choices, entering
-    )
+    real = lax.broadcasted_iota(jnp.int32, offsets.shape, 0) < length
+    return Sweep(ending + graph.final, jnp.where(real, offsets, 0).sum(0), choices, entering)
 
 
 def masked(scores: ArrayLike, length: ArrayLike) -> Array:
@@ -100,7 +102,8 @@ def masked(scores: ArrayLike, length: ArrayLike) -> Array:
 
 def begin(graph: Graph, scores: Array) -> Array:
     """The carry before the first frame: `entering` [N], or [D, N] with row d from d frames ago."""
-    earlier = jnp.full((*scores.shape[1:-1], len(graph.start)), -jnp.inf, scores.dtype)
+    durations = scores.shape[1 : -graph.start.ndim]
+    earlier = jnp.full((*durations, *graph.start.shape), -jnp.inf, scores.dtype)
     return push(jnp.asarray(graph.start, scores.dtype), earlier)
 
 
@@ -113,14 +116,23 @@ def take(values: Array, index: AnyArray) -> Array:
     return values.at[..., index].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
+def at_sources(values: Array, source: AnyArray) -> Array:
+    """values[source], within each lane if there are any."""
+    if values.ndim == 1:
+        return take(values, source)
+    rows = source.reshape(-1, values.shape[1])
+    found = jnp.take_along_axis(values, rows, 0, "promise_in_bounds")
+    return found.reshape(source.shape)
+
+
 def end_segments(
     semiring: Semiring, graph: Graph, entering: Array, scores: Array
 ) -> tuple[Array, Array]:
     """`held` [N], and the best duration − 1, from the carry and one frame's scores."""
     in_order = graph.shortcuts.own_scores and scores.shape == entering.shape
     terms = entering + (scores if in_order else take(scores, graph.emission))
-    if terms.ndim == 1:
-        return terms, jnp.zeros(len(terms), jnp.int32)
+    if terms.ndim == graph.start.ndim:
+        return terms, jnp.zeros(terms.shape, jnp.int32)
     return semiring.sum(terms), first_best(terms)
 
 
@@ -131,6 +143,8 @@ def renormalise(held: Array, entering: Array) -> tuple[Array, Array, Array]:
 
 
 def find_jumps(graph: Graph) -> Jumps:
+    if graph.source.ndim > 1:
+        return jax.vmap(find_jumps, -1, -1)(graph)
     size, count = len(graph.source), 0 if graph.shortcuts.chain else graph.shortcuts.jumps
     if count is None:
         return Jumps(None, graph.source, None)
@@ -152,7 +166,7 @@ def join(semiring: Semiring, graph: Graph, leaving: Array) -> tuple[Array, tuple
     """The paths [N + J] that leave each node and each junction, and each junction's best arc."""
     reached, best_arcs = leaving, []
     for layer in graph.junctions:
-        terms = take(reached, layer.source) + layer.weight
+        terms = at_sources(reached, layer.source) + layer.weight
         reached = jnp.concatenate([reached, semiring.sum(terms)])
         best_arcs.append(first_best(terms).astype(jnp.uint8 if len(terms) <= 256 else jnp.int32))
     return reached, tuple(best_arcs)
@@ -160,7 +174,8 @@ def join(semiring: Semiring, graph: Graph, leaving: Array) -> tuple[Array, tuple
 
 def arrive(graph: Graph, jumps: Jumps, leaving: Array, reached: Array) -> Array:
     """The paths [N] that come to each node from another. reached: from `join`."""
-    return pass_on(leaving, jumps, take(reached, jumps.source)) + graph.weight
+    passed = pass_on if leaving.ndim == 1 else jax.vmap(pass_on, -1, -1)
+    return passed(leaving, jumps, at_sources(reached, jumps.source)) + graph.weight
 
 
 def follow_arcs(

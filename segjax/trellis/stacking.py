@@ -1,12 +1,16 @@
-"""Padding different graphs to one shape, so that they run under one `jax.vmap`."""
+"""Padding different graphs to one shape, so that they run together."""
 
 import itertools
 from collections.abc import Sequence
+from typing import TypeVar
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from segjax.trellis.graph import AnyArray, Graph, Junctions, Shortcuts, is_jump
+
+T = TypeVar("T")
 
 _NO_JUNCTIONS = Junctions(np.zeros((0, 0), np.int32), np.zeros((0, 0), np.float32))
 
@@ -26,6 +30,31 @@ def stack_graphs(graphs: Sequence[Graph]) -> Graph:
     stacked = jax.tree.map(lambda *rows: np.stack(rows), *padded)
     # A count of jumps would be part of the compiled code, which other batches could then not use.
     return stacked._replace(shortcuts=Shortcuts(chain=not layers and not jumps))
+
+
+def side_by_side(graphs: Graph) -> Graph:
+    """B stacked graphs as one, whose arrays have a last axis of B lanes.
+
+    The recursion takes it in place of a `jax.vmap`. A CPU then fills its vectors from the lanes,
+    however small the graphs are. Each node must read its own column of the scores.
+    """
+
+    def scattered(source: AnyArray, weight: AnyArray) -> AnyArray:
+        # If all absent arcs had one source, the backward pass would add to it one at a time.
+        anywhere = np.arange(weight.shape[-1]) % graphs.source.shape[-1]
+        return jnp.where(weight > -jnp.inf, source, anywhere)
+
+    layers = tuple(Junctions(scattered(*layer), layer.weight) for layer in graphs.junctions)
+    graphs = graphs._replace(source=scattered(graphs.source, graphs.weight), junctions=layers)
+    return lanes_last(graphs)
+
+
+def lanes_last(tree: T) -> T:
+    return jax.tree.map(lambda x: jnp.moveaxis(x, 0, -1), tree)
+
+
+def lanes_first(tree: T) -> T:
+    return jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0), tree)
 
 
 def pad_graph(graph: Graph, nodes: int, layers: Sequence[tuple[int, ...]]) -> Graph:
