@@ -15,9 +15,9 @@ from jax import Array
 
 from segjax.batching import devices
 from segjax.batching.batches import Excerpt
+from segjax.batching.tile_scores import TILE, TranscriptScores, WindowScores
 from segjax.corpus.feature_set import FeatureSet
 from segjax.corpus.utterances import where
-from segjax.emissions.family import Observation
 from segjax.emissions.timing import Timing
 from segjax.errors import InputError
 from segjax.graphs.builder import Network
@@ -25,16 +25,12 @@ from segjax.model import acoustic
 from segjax.model.acoustic import Density, Parameters
 from segjax.trellis import LOG, MAX, Path, band
 from segjax.trellis.band import Window
+from segjax.trellis.stacking import lanes_first, lanes_last, side_by_side
 
-_TILE = 16  # frames
-_SCORED_LANES = 4  # whose parameters stay in the cache between their gather and their product
 _BEAM = 100.0  # how far below the best a node may score, and still hold the window back
 _NEAR_MISS = 10.0  # a node this close to the best presses on the edge, if it is dropped or cut off
 _EDGE_MASS = 0.2  # of the posterior, in one frame
-_COMEBACK, _NARROW = (
-    75.0,
-    128,
-)  # see `BandPass`; chosen on training speech and LibriSpeech's dev-tune
+_COMEBACK, _NARROW = 75.0, 128  # see `BandPass`; chosen on training speech and dev-tune
 _LEAST_POSTERIOR = 0.01
 
 
@@ -54,11 +50,15 @@ class Cells(NamedTuple):
 
 
 class Shape(NamedTuple):
-    """All that the compiled code depends on. junctions: [K, J]."""
+    """All that the compiled code depends on. junctions: [K, J].
+
+    tabulated: whether the scores are `TranscriptScores`.
+    """
 
     lanes: int
     width: int
     junctions: tuple[int, int]
+    tabulated: bool
 
 
 class Tile(NamedTuple):
@@ -86,46 +86,30 @@ def track_of(network: Network) -> band.Track:
     return _tracks[network]
 
 
-@jax.jit(static_argnames="density")
-def score_tile(
-    density: Density, parameters: Parameters, states: Array, observation: Observation
-) -> tuple[Array, Timing]:
-    """Scores [B, W, C] or [B, D, W, C] and timing, for the states [B, W] of each lane's window."""
-
-    def score(states: Array, observation: Observation) -> tuple[Array, Timing]:
-        local = acoustic.restrict(parameters, states)
-        return acoustic.state_scores(density, local, observation)[0], local.timing
-
-    return devices.over_lanes(score, states, observation, together=_SCORED_LANES)
-
-
 @jax.jit(static_argnames="method")
 def forward_tile(
     method: str, windows: Window, entering: Array, scores: Array, timing: Timing, remaining: Array
 ) -> tuple[band.Advanced, Any]:
-    """Compiled apart from the scores, so that it serves every family and every size of model."""
+    """Compiled apart from the scores, so that it serves every family and every size of model.
 
-    def advance(
-        window: Window, entering: Array, scores: Array, timing: Timing, remaining: Array
-    ) -> Any:
-        scores = acoustic.with_durations(jnp.moveaxis(scores, -1, 0), timing)[-_TILE:]
-        arguments = (
-            band.window_graph(window, timing.loop, timing.leave),
-            entering,
-            scores,
-            remaining,
-        )
-        if method == "path":
-            return band.advance_best(*arguments)
-        return band.advance(LOG if method == "baum_welch" else MAX, *arguments)
-
-    return jax.vmap(advance)(windows, entering, scores, timing, remaining)
+    timing: of the B windows' nodes.
+    """
+    scores = jax.vmap(acoustic.with_durations)(jnp.moveaxis(scores, -1, 1), timing)[:, -TILE:]
+    graph = side_by_side(jax.vmap(band.window_graph)(windows, timing.loop, timing.leave))
+    arguments = (graph, *lanes_last((entering, scores)), remaining)
+    if method == "path":
+        advanced, kept = band.advance_best(*arguments)
+    else:
+        advanced, kept = band.advance(LOG if method == "baum_welch" else MAX, *arguments)
+    return lanes_first(advanced), kept
 
 
-backward_tile = jax.jit(jax.vmap(band.retreat))
+@jax.jit
+def backward_tile(transpose: Callable, later: Array, ends_here: Array) -> tuple[Array, ...]:
+    return lanes_first(band.retreat(transpose, lanes_last(later), ends_here))
 
 
-retrace_tile = jax.jit(jax.vmap(band.retreat_best))
+retrace_tile = jax.jit(jax.vmap(band.retreat_best, (0, -1, 0, 0, 0)))
 
 
 class BandPass:
@@ -148,10 +132,11 @@ class BandPass:
         self.density, self.speech, self.method = density, speech, method
         self.paced, self.wary = paced, wary
         self.parameters = devices.replicate(acoustic.prepared(density, parameters))
-        table = parameters.timing.log_duration
+        self.timing = jax.device_get(parameters.timing)
+        table = self.timing.log_duration
         self.durations = () if table is None else (table.shape[1],)
         self.context = 0 if table is None else table.shape[1] - 1
-        self.pace = float(np.exp(np.asarray(parameters.timing.leave)).mean())
+        self.pace = float(np.exp(self.timing.leave).mean())
 
     def bytes_kept(self, excerpt: Excerpt, width: int) -> int:
         per_node = 2 if self.method == "path" else 12 + 4 * self.context
@@ -161,7 +146,9 @@ class BandPass:
         spare = shape.lanes - len(excerpts)
         filled = excerpts + [excerpts[-1]._replace(stop=excerpts[-1].first, at_least=0)] * spare
         lanes = band.Lanes([track_of(e.network) for e in filled], shape.width, shape.junctions)
-        tiles, totals, pressed = self._forward(filled, lanes)
+        score: Any = WindowScores(self.density, self.parameters, self.speech, filled, self.context)
+        score = TranscriptScores(score, filled) if shape.tabulated else score
+        tiles, totals, pressed = self._forward(filled, lanes, score)
         if not (totals < np.inf).all():
             utterance = self.speech.utterances[filled[np.argmin(totals < np.inf)].utterance]
             raise InputError(f"{where(utterance)}: its score is not a number")
@@ -174,44 +161,34 @@ class BandPass:
         return list(zip(found, (pressed | on_edge).tolist(), strict=False))
 
     def _forward(
-        self, excerpts: list[Excerpt], lanes: band.Lanes
+        self, excerpts: list[Excerpt], lanes: band.Lanes, score: Callable
     ) -> tuple[list[Tile], np.ndarray, np.ndarray]:
         lengths, size = np.array([e.length for e in excerpts], np.int32), len(excerpts)
-        frames = np.zeros(
-            (size, self.context + lengths.max() + _TILE, self.speech.features.dimension), "f"
-        )
-        for row, excerpt in zip(frames, excerpts, strict=True):
-            if excerpt.length:
-                row[self.context :][: excerpt.length] = excerpt.frames(self.speech)
-        utterances = [excerpt.utterance for excerpt in excerpts]
-        about = devices.shard(
-            (self.speech.conditions[utterances], self.speech.speakers[utterances])
-        )
-
         first, pushed, tiles = np.zeros(size, np.int32), np.zeros(size, bool), []
         entering = np.full((size, *self.durations, lanes.width), -np.inf, np.float32)
         entering.reshape(size, -1)[:, : lanes.width] = lanes.cut("start", first)
         offsets, totals, pressed = np.zeros(size), np.full(size, -np.inf), np.zeros(size, bool)
         behind = None
-        for time in range(0, lengths.max(), _TILE):
-            heard, remaining = frames[:, time : time + self.context + _TILE], lengths - time
-            window, heard, carry = devices.spread((lanes.window(first), heard, entering))
-            scored = score_tile(
-                self.density, self.parameters, window.emission, Observation._make([heard, *about])
+        for time in range(0, lengths.max(), TILE):
+            window, remaining = lanes.window(first), lengths - time
+            scores = score(window.emission, time)
+            timing = Timing._make(
+                x if x is None else x.take(window.emission, 0) for x in self.timing
             )
-            advanced, kept = forward_tile(self.method, window, carry, *scored, remaining)
+            window, carry, timing = devices.spread((window, entering, timing))
+            advanced, kept = forward_tile(self.method, window, carry, scores, timing, remaining)
             tiles.append(Tile(first, pushed, behind, remaining, kept))
             entering, ending, offset = map(np.asarray, advanced)
             offsets += offset
-            totals = np.where((remaining > 0) & (remaining <= _TILE), offsets + ending, totals)
+            totals = np.where((remaining > 0) & (remaining <= TILE), offsets + ending, totals)
 
             promise = entering.reshape(size, -1, lanes.width).max(1)
             if self.paced:
-                promise = promise + self._pacing(excerpts, lanes, first, remaining - _TILE)
-            step = np.where(remaining > _TILE, lanes.follow(first, promise, _BEAM) - first, 0)
+                promise = promise + self._pacing(excerpts, lanes, first, remaining - TILE)
+            step = np.where(remaining > TILE, lanes.follow(first, promise, _BEAM) - first, 0)
             dropped, best = np.arange(lanes.width) < step[:, None], promise.max(1, keepdims=True)
             near = (dropped | lanes.leads_out(first)) & (promise > best - _NEAR_MISS)
-            pressed |= near.any(1) & (remaining > _TILE) & (not self.paced)
+            pressed |= near.any(1) & (remaining > TILE) & (not self.paced)
             pushed = (dropped & (promise > best - _BEAM)).any(1)
             if self.wary and lanes.width < _NARROW:
                 behind = band.shifted(np.where(best > -np.inf, best, 0) - promise, step, 0)
@@ -264,29 +241,30 @@ class BandPass:
     def _cells(
         self, excerpts: list[Excerpt], lanes: band.Lanes, tiles: list[Tile], totals: np.ndarray
     ) -> tuple[list[Cells], np.ndarray]:
-        size, states = len(totals), len(self.parameters.timing.loop)
+        size, states = len(totals), len(self.timing.loop)
         later, after = np.zeros((size, *self.durations, lanes.width), "f"), tiles[-1].first
         pressed, cells, repeats = np.zeros(size, bool), [], []
         while tiles:
             first, pushed, _, remaining, transpose = tiles.pop()
-            ends_here = (remaining > 0) & (remaining <= _TILE) & (totals > -np.inf)
+            ends_here = (remaining > 0) & (remaining <= TILE) & (totals > -np.inf)
             given = devices.spread((band.shifted(later, first - after, 0), ends_here))
             later, posterior, loops = map(np.asarray, backward_tile(transpose, *given))
-            posterior, after = posterior.reshape(size, _TILE, -1, lanes.width), first
+            posterior, after = posterior.reshape(size, TILE, -1, lanes.width), first
             where_ = np.flatnonzero(posterior > _LEAST_POSTERIOR)
             lane, time, lag, node = np.unravel_index(where_, posterior.shape)
             mass, emission = posterior.ravel()[where_], lanes.cut("emission", first)
             pressed[lane[lanes.edges(first, pushed)[lane, node] & (mass > _EDGE_MASS)]] = True
-            cells.append((lane, len(tiles) * _TILE + time, lag + 1, emission[lane, node], mass))
+            cells.append((lane, len(tiles) * TILE + time, lag + 1, emission[lane, node], mass))
             lane, node = np.nonzero(loops > _LEAST_POSTERIOR)
             repeats.append((lane * states + emission[lane, node], loops[lane, node]))
         lane, *columns = map(np.concatenate, zip(*cells, strict=True))
         keys, counts = map(np.concatenate, zip(*repeats, strict=True))
         loops = np.bincount(keys, counts, size * states).reshape(size, states)
-        kinds = (np.int32, np.uint8, np.int32, np.float32)
-        found = []
+        order, kinds = np.argsort(lane, kind="stable"), (np.int32, np.uint8, np.int32, np.float32)
+        columns = [x[order].astype(kind) for x, kind in zip(columns, kinds, strict=True)]
+        bounds, found = np.searchsorted(lane[order], np.arange(size + 1)).tolist(), []
         for row in range(len(excerpts)):
-            own, looping = lane == row, np.flatnonzero(loops[row])
-            arrays = (x[own].astype(kind) for x, kind in zip(columns, kinds, strict=True))
+            arrays = (x[bounds[row] : bounds[row + 1]] for x in columns)
+            looping = np.flatnonzero(loops[row])
             found.append(Cells._make([totals[row], *arrays, looping, loops[row, looping]]))
         return found, pressed

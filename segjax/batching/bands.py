@@ -13,6 +13,7 @@ import jax
 from segjax.batching import devices
 from segjax.batching.band_pass import BandPass, Cells, Shape, track_of
 from segjax.batching.batches import Excerpt
+from segjax.batching.tile_scores import have_few_states
 from segjax.corpus.feature_set import FeatureSet
 from segjax.corpus.utterances import where
 from segjax.errors import abridged
@@ -67,12 +68,13 @@ def _widening(run: BandPass, excerpts: Sequence[Excerpt]) -> list[Any]:
     nodes = sum(len(excerpts[i].network.graph.source) for i in waiting)
     crowded = nodes > _CROWDED * sum(excerpts[i].network.shortest for i in waiting)
     width, widened = _CROWDED_WIDTH if crowded else NARROWEST, 0
+    tabulated = have_few_states([excerpts[i] for i in waiting], width, run.context)
     doubtful: list[int] = []
     while waiting:
         now = [i for i in waiting if widened or excerpts[i].length <= _LONG]
         waiting, widened = sorted(set(waiting) - set(now)), widened + 1
         wider = NARROWEST * _WIDENING**widened
-        for index, (result, pressed) in _run_all(run, excerpts, now, width):
+        for index, (result, pressed) in _run_all(run, excerpts, now, width, tabulated):
             excerpt, results[index] = excerpts[index], result or results[index]
             if (pressed or result is None) and width < len(excerpt.network.graph.source):
                 (waiting if run.bytes_kept(excerpt, wider) <= _MOST_BYTES else doubtful).append(
@@ -90,14 +92,14 @@ def _widening(run: BandPass, excerpts: Sequence[Excerpt]) -> list[Any]:
 
 
 def _run_all(
-    run: BandPass, excerpts: Sequence[Excerpt], chosen: list[int], width: int
+    run: BandPass, excerpts: Sequence[Excerpt], chosen: list[int], width: int, tabulated: bool
 ) -> Iterator[tuple[int, tuple[Any, bool]]]:
     if not chosen:
         return
     tracks = [track_of(network) for network in {excerpts[i].network for i in chosen}]
     fan_in = max(len(track.junctions.weight) for track in tracks)
     needed = max(band.junctions_needed(track, width) for track in tracks)
-    step = max(width // 4, 1)  # round numbers, so that the next pass finds the code compiled
+    step = max(width // 16, 1)  # round numbers, so that the next pass finds the code compiled
     junctions = (max(-(-fan_in // 2) * 2, 4), -(-max(needed, 1) // step) * step)
 
     fewest = jax.local_device_count()
@@ -112,7 +114,7 @@ def _run_all(
             if busy and most * run.bytes_kept(excerpts[chosen[0]], width) <= _MOST_BYTES
             else fewest
         )
-        groups.append((chosen[:lanes], Shape(lanes, width, junctions)))
+        groups.append((chosen[:lanes], Shape(lanes, width, junctions, tabulated)))
         chosen = chosen[lanes:]
     results = devices.run_all(lambda g: run([excerpts[i] for i in g[0]], g[1]), groups, False)
     for (members, _), found in zip(groups, progress(results, "aligning", len(groups)), strict=True):

@@ -17,8 +17,7 @@ from jax import Array
 from segjax.trellis.backtrace import retrace
 from segjax.trellis.graph import AnyArray, Graph, Junctions, Shortcuts
 from segjax.trellis.recursion import Choices, sweep
-from segjax.trellis.semirings import MAX, Semiring
-from segjax.trellis.stacking import grow
+from segjax.trellis.semirings import MAX, Semiring, first_best
 
 
 class Track(NamedTuple):
@@ -96,8 +95,10 @@ class Lanes:
         meetings = (junctions[0], max(t.junctions.weight.shape[1] for t in tracks) + junctions[1])
 
         def stack(arrays: list[AnyArray], shape: tuple[int, ...], span: int) -> np.ndarray:
-            fill = -np.inf if arrays[0].dtype.kind == "f" else 0
-            padded = np.stack([grow(array, shape, fill) for array in arrays])
+            kind = arrays[0].dtype
+            padded = np.full((len(arrays), *shape), -np.inf if kind.kind == "f" else 0, kind)
+            for row, array in zip(padded, arrays, strict=True):
+                row[tuple(map(slice, array.shape))] = array
             return np.moveaxis(np.lib.stride_tricks.sliding_window_view(padded, span, -1), -2, 1)
 
         *columns, layers = zip(*tracks, strict=True)
@@ -209,8 +210,8 @@ def advance_best(
 ) -> tuple[Advanced, tuple[Choices, Array]]:
     """`advance` under MAX. It keeps a byte for each node and frame, and the best last node."""
     swept = sweep(MAX, graph, scores, remaining, entering)
-    advanced = Advanced(swept.entering, swept.ending.max(), swept.offset)
-    return advanced, (swept.choices, swept.ending.argmax())
+    advanced = Advanced(swept.entering, swept.ending.max(0), swept.offset)
+    return advanced, (swept.choices, first_best(swept.ending))
 
 
 def retreat_best(

@@ -9,7 +9,7 @@ import pytest
 
 import segjax
 from segjax import trellis
-from segjax.batching import band_pass, bands
+from segjax.batching import band_pass, bands, tile_scores
 from segjax.batching.batches import Excerpt
 from segjax.corpus.feature_set import read_features
 from segjax.decoding.spans import word_spans
@@ -44,7 +44,11 @@ def prepared(model, sentences):
     [("gmm", {}), ("gmm", {"durations": "gamma"}), ("segmental", {}), ("variable", {})],
     ids=str,
 )
-def test_paths_likelihoods_and_statistics_equal_the_exact_ones(family, options, caplog):
+@pytest.mark.parametrize("tabulated", [False, True])
+def test_paths_likelihoods_and_statistics_equal_the_exact_ones(
+    family, options, tabulated, caplog, monkeypatch
+):
+    monkeypatch.setattr(bands, "have_few_states", lambda *_: tabulated)
     model, (frames, words, _) = toy.model(family, **options), sentence(25)
     speech, excerpts = prepared(model, [sentence(25), sentence(3)])
     graph, given = segjax.transcript_graph(model, words), speech.conditions[0]
@@ -63,6 +67,22 @@ def test_paths_likelihoods_and_statistics_equal_the_exact_ones(family, options, 
     for ours, theirs in zip(*map(jax.tree.leaves, (found, expected)), strict=True):
         # Cells under a posterior of 0.01 are left out.
         np.testing.assert_allclose(ours, theirs, atol=0.01 * max(np.abs(theirs).max(), 1))
+
+
+@pytest.mark.parametrize(("family", "context"), [("gmm", 0), ("variable", 3), ("segmental", 3)])
+def test_a_table_of_several_blocks_gives_each_window_its_own_scores(family, context, monkeypatch):
+    monkeypatch.setattr(tile_scores, "_BLOCK_STATES", 4)
+    model, rng = toy.model(family), np.random.default_rng(0)
+    speech, excerpts = prepared(model, [sentence(25), sentence(2), sentence(9, seed=1)])
+    speech.conditions[:] = rng.uniform(0, 20, speech.conditions.shape)
+    context = max(context, (model.options.max_duration or 1) - 1)
+    windows = tile_scores.WindowScores(model.density, model.parameters, speech, excerpts, context)
+    table = tile_scores.TranscriptScores(windows, excerpts)
+    for time in range(0, excerpts[0].length, tile_scores.TILE):
+        states = np.array([rng.choice(excerpt.network.states, 7) for excerpt in excerpts])
+        going = np.array([time < excerpt.length for excerpt in excerpts])
+        ours, theirs = (np.asarray(f(states, time))[going, ..., context:] for f in (table, windows))
+        np.testing.assert_allclose(ours, theirs, rtol=1e-4, atol=1e-4)
 
 
 def test_a_path_that_leaves_the_band_is_found_in_a_wider_one(caplog):
@@ -131,8 +151,8 @@ def test_every_step_lowers_cleanly_for_gpu_and_tpu(family, monkeypatch):
     from segjax.training import posteriors
 
     model, calls = toy.model(family), {}
-    names = ("score_tile", "forward_tile", "backward_tile", "retrace_tile")
-    for module, name in [*((band_pass, name) for name in names), (posteriors, "accumulate_step")]:
+    steps = [(band_pass, name) for name in ("forward_tile", "backward_tile", "retrace_tile")]
+    for module, name in [*steps, (tile_scores, "score_tile"), (posteriors, "accumulate_step")]:
 
         def noting(*arguments, step=getattr(module, name), name=name):  # noqa: B008
             calls[name, arguments[0] if name == "forward_tile" else ""] = (
