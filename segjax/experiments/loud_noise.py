@@ -36,9 +36,13 @@ def run(study: Study, options: Options) -> Report:
     noises = (options.first_noise, options.second_noise)
     for order, (noise, other) in zip(("first", "second"), (noises, noises[::-1]), strict=True):
         noisy = trained_in(study, noise)
+        listens = noisy.options_for(**_PAIR["variable"])["background"]
         settings = {
             **_PAIR,
-            "variable, without the background": {"model": "variable", "background": False},
+            f"variable, {'without' if listens else 'with'} the background": {
+                "model": "variable",
+                "background": not listens,
+            },
             "variable, in the paper's form": in_paper_form({"model": "variable"}),
             "gmm, as large as variable": matching(noisy, {}, like=_PAIR["variable"]),
         }

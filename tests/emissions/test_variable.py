@@ -89,7 +89,8 @@ def test_two_snrs_cannot_fix_a_cubic_yet_it_stays_between_them():
     np.testing.assert_allclose(means, [0, 0, 0.5, 1, 1], atol=0.05)
 
 
-def test_shrinking_solves_for_the_coefficients_and_their_rule_together():
+@pytest.mark.parametrize("share", [1.0, 0.05])
+def test_shrinking_solves_for_the_coefficients_and_their_rule_together(share):
     rng, (count, terms, kinds) = np.random.default_rng(0), (5, 2, 3)
     roots = rng.normal(size=(count, terms, 4)) * (np.arange(count) > 0)[:, None, None]
     matrix, target = roots @ roots.mT, roots @ rng.normal(size=4)  # the first has no data
@@ -97,9 +98,9 @@ def test_shrinking_solves_for_the_coefficients_and_their_rule_together():
     # One dense system in all the coefficients, and then the rule.
     gaps = np.hstack([np.eye(count * terms), -np.kron(traits, np.eye(terms))])
     system = gaps.T @ (strength.reshape(-1, 1) * gaps)
-    system += block_diag(*matrix, *[np.diag(strength.mean(0))] * kinds)
+    system += block_diag(*matrix, *[np.diag(share * strength.mean(0))] * kinds)
     expected = np.linalg.solve(system, np.append(target, np.zeros(kinds * terms)))
-    found = shrinkage.shrunk(*(x[:, None, None] for x in (matrix, target, strength, traits)))
+    found = shrinkage.shrunk(*(x[:, None, None] for x in (matrix, target, strength, traits)), share)
     np.testing.assert_allclose(found.ravel(), expected[: count * terms], atol=1e-4)
 
 
@@ -119,6 +120,14 @@ def test_under_the_prior_a_state_follows_conditions_that_only_the_other_has_hear
     # The second state goes over half of the way from its own values to the first one's.
     assert (0.875 + 1.75) / 2 < mean[1] < 1.75
     assert deviation([35], 0) < spread[1] < deviation([(17.5 + 35) / 2], 0)
+
+
+def test_a_strong_prior_ties_the_curves_together_but_does_not_flatten_them():
+    frames, conditions, states = data(lambda v, s: 0.05 * v[0])
+    options = Options(degree=1, prior=1e7, variance_floor=1.0)
+    parameters, _ = trained(frames, conditions, states, options, 10)
+    low, high = (variable.instantiate(parameters, np.array([v]), options).mean for v in (0.0, 30.0))
+    np.testing.assert_allclose((high - low).ravel(), 1.5, rtol=0.15)
 
 
 def test_a_background_that_the_snr_does_not_predict_is_followed():

@@ -129,15 +129,19 @@ def count(parameters: Polynomials, options: Options) -> int:
 
 
 def defaults_for(given: Mapping[str, Any], sentences: bool) -> Mapping[str, Any]:
-    """Without a prior, or with the damping or tying that it replaces, the form is the paper's."""
+    """Without a prior, or with the damping or tying that it replaces, the form is the paper's.
+
+    A single word's frames say less than as many of a sentence's, so its prior is stronger. And its
+    background, once the mean is subtracted, tells of the word as much as of the noise.
+    """
     if not given.get("prior", {"damping", "tie"}.isdisjoint(given)):
         return {}
     degree = given.get("degree")
     follows_noise = degree != 0 and "snr" in given.get("variables", "snr")
     return {
-        "prior": 1000.0,
+        "prior": 1000.0 if sentences else 20_000.0,
         "variance_degree": degree if degree in (0, 1) else 2,
-        "background": follows_noise and given.get("streams", 1) == 1,
+        "background": sentences and follows_noise and given.get("streams", 1) == 1,
     }
 
 

@@ -39,13 +39,14 @@ class Options(ModelOptions):
     prior: float = option(
         0.0,
         "Variable: frames of evidence that draw a curve towards what all states share, in place "
-        "of damping. Training's default is 1000; 0 is the paper's maximum likelihood.",
+        "of damping. Training's default is 1000 for sentences and 20000 for single words; 0 is "
+        "the paper's maximum likelihood.",
         minimum=0,
     )
     background: bool = option(
         False,
         "Variable: also follow the level and the spectrum of each utterance's own background. It "
-        "needs audio and a prior, and is then on in training.",
+        "needs audio and a prior, and is then on in training on sentences.",
     )
 
 

@@ -28,7 +28,7 @@ def mean_change(parameters: Polynomials, matrix: Array, gradient: Array, options
         hold = _pool(hold, parameters) / _pool(jnp.ones_like(hold), parameters)
         traits = traits[..., :1]
     if options.prior and len(order):
-        change = towards_prior(old, reduced, reduced_gradient, hold, traits)
+        change = towards_prior(old, reduced, reduced_gradient, hold, traits, frames)
     else:  # damping acts on the step, so the likelihood cannot fall
         change = solve(reduced + hold[..., None] * jnp.eye(len(order)), reduced_gradient)
     shift = (gradient[..., :1] - (edge * change).sum(-1, keepdims=True)) / corner

@@ -95,7 +95,8 @@ def _log_variances(
             parameters, old, options.variance_degree
         )
         traits = traits_of(old, parameters.mean)
-        curve += towards_prior(old, curvature, gradient, strength * jnp.ones_like(curve), traits)
+        strength *= jnp.ones_like(curve)
+        curve += towards_prior(old, curvature, gradient, strength, traits, options.prior)
         curve /= jnp.maximum(jnp.abs(curve).sum(-1, keepdims=True) / _WIDEST_CURVE, 1)
         moved = (matrix[..., 0, 1:] * (curve - old[..., 1:])).sum(-1, keepdims=True)
         constant -= moved / jnp.maximum(frames, NO_DATA)

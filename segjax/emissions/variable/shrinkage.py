@@ -7,6 +7,7 @@ from jax import Array
 from segjax.emissions.mixtures import NO_DATA, einsum
 
 _STATICS = 13  # the leading features, which say what kind of sound a component is
+_RULE_FRAMES = 1000.0  # the most evidence that draws the rule itself towards 0
 
 
 def solve(matrix: Array, vector: Array) -> Array:
@@ -32,31 +33,38 @@ def traits_of(coefficients: Array, mean: Array) -> Array:
 
 
 def towards_prior(
-    old: Array, curvature: Array, gradient: Array, strength: Array, traits: Array
+    old: Array, curvature: Array, gradient: Array, strength: Array, traits: Array, frames: float
 ) -> Array:
-    """The Newton step of the log posterior, for all terms but the constant."""
+    """The Newton step of the log posterior, for all terms but the constant.
+
+    frames: the evidence that `strength` stands for.
+    """
     target = gradient + einsum("smfpq,smfq->smfp", curvature, old[..., 1:])
-    return shrunk(curvature, target, strength, traits) - old[..., 1:]
+    return shrunk(curvature, target, strength, traits, min(_RULE_FRAMES / frames, 1)) - old[..., 1:]
 
 
-def shrunk(matrix: Array, target: Array, strength: Array, traits: Array) -> Array:
+def shrunk(
+    matrix: Array, target: Array, strength: Array, traits: Array, share: float = 1.0
+) -> Array:
     """[S, M, F, P] the coefficients c that, with a rule B for each feature, maximise
 
         Σ_sm  bᵀc − ½ cᵀAc − ½ (c − Bx)ᵀ Λ (c − Bx)  −  ½ Σ_k B_kᵀ Λ̄ B_k
 
     matrix (A): [S, M, F, P, P]. target (b), strength (the diagonal of Λ): [S, M, F, P].
-    traits (x): [S, M, F, K] what the rule may know of a component. Λ̄ is the mean of Λ.
+    traits (x): [S, M, F, K] what the rule may know of a component. Λ̄: this `share` of Λ's mean.
 
     A component without data gets Bx, and with no data at all B is 0.
     """
     by_feature = [
         jnp.moveaxis(jax.lax.collapse(x, 0, 2), 1, 0) for x in (matrix, target, strength, traits)
     ]
-    found = jax.lax.map(lambda own: _one_feature(*own), by_feature)
+    found = jax.lax.map(lambda own: _one_feature(*own, share), by_feature)
     return jnp.moveaxis(found, 0, 1).reshape(target.shape)
 
 
-def _one_feature(matrix: Array, target: Array, strength: Array, traits: Array) -> Array:
+def _one_feature(
+    matrix: Array, target: Array, strength: Array, traits: Array, share: float
+) -> Array:
     terms = target.shape[-1]
     inverse = jnp.linalg.inv(matrix + strength[..., None] * jnp.eye(terms))
     # With c eliminated, each component tells of Bx with precision Λ (A + Λ)⁻¹ A.
@@ -64,6 +72,6 @@ def _one_feature(matrix: Array, target: Array, strength: Array, traits: Array) -
     precision = einsum("npq,nqr->npr", passed, matrix)
     system = einsum("nkl,npq->kplq", traits[:, :, None] * traits[:, None], precision)
     evidence = einsum("nk,npq,nq->kp", traits, passed, target).ravel()
-    ridge = jnp.diag(jnp.tile(strength.mean(0), traits.shape[-1]))
+    ridge = jnp.diag(jnp.tile(share * strength.mean(0), traits.shape[-1]))
     rule = solve(system.reshape(ridge.shape) + ridge, evidence).reshape(-1, terms)
     return einsum("npq,nq->np", inverse, target + strength * einsum("nk,kp->np", traits, rule))
