@@ -97,10 +97,10 @@ def forward_tile(
     scores = jax.vmap(acoustic.with_durations)(jnp.moveaxis(scores, -1, 1), timing)[:, -TILE:]
     graph = side_by_side(jax.vmap(band.window_graph)(windows, timing.loop, timing.leave))
     arguments = (graph, *lanes_last((entering, scores)), remaining)
-    if method == "path":
-        advanced, kept = band.advance_best(*arguments)
-    else:
-        advanced, kept = band.advance(LOG if method == "baum_welch" else MAX, *arguments)
+    semiring = LOG if method == "baum_welch" else MAX
+    advanced, kept = (
+        band.advance_best(*arguments) if method == "path" else band.advance(semiring, *arguments)
+    )
     return lanes_first(advanced), kept
 
 

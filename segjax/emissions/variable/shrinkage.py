@@ -58,12 +58,12 @@ def shrunk(
     by_feature = [
         jnp.moveaxis(jax.lax.collapse(x, 0, 2), 1, 0) for x in (matrix, target, strength, traits)
     ]
-    found = jax.lax.map(lambda own: _one_feature(*own, share), by_feature)
+    found = jax.lax.map(lambda own: _one_feature(share, *own), by_feature)
     return jnp.moveaxis(found, 0, 1).reshape(target.shape)
 
 
 def _one_feature(
-    matrix: Array, target: Array, strength: Array, traits: Array, share: float
+    share: float, matrix: Array, target: Array, strength: Array, traits: Array
 ) -> Array:
     terms = target.shape[-1]
     inverse = jnp.linalg.inv(matrix + strength[..., None] * jnp.eye(terms))
