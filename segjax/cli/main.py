@@ -1,5 +1,6 @@
 """Choosing a command, and turning bad input into a short message. Imports nothing heavy."""
 
+import atexit
 import gc
 import importlib
 import sys
@@ -42,6 +43,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         print(f"segjax: no command {name!r}\n" * bool(name) + usage(), file=sys.stderr)
         return 2
     gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
+    atexit.register(gc.freeze)  # or Python would walk all of JAX and the model only to exit
     try:
         importlib.import_module("segjax.cli.plugins").load_plugins(arguments)
         with protecting_inputs():

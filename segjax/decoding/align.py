@@ -24,7 +24,7 @@ from segjax.decoding.setup import (
     model_features,
     scored_by,
 )
-from segjax.decoding.spans import FrameSpan, seconds
+from segjax.decoding.spans import FrameSpan
 from segjax.decoding.wording import WordedPath, worded_paths
 from segjax.errors import InputError, abridged
 from segjax.features.pauses import quiet_frames
@@ -208,10 +208,12 @@ def _read(
     beyond, duration = states - model.num_states, float(speech.features.durations[index])
     fit = fit._replace(own=np.select([beyond == 0, beyond == 1], [fit.speech, fit.sound], fit.own))
     shortfall = (fit.own - fit.best).tolist()
+    times = [*front_end.boundary_times(frames).tolist(), duration]
 
     def interval(span: FrameSpan) -> AlignedLabel:
-        score = math.exp(sum(shortfall[span.first : span.stop]) / (span.stop - span.first))
-        return AlignedLabel(span.label, *seconds(span, frames, duration, front_end), score)
+        label, first, stop = span
+        score = math.exp(sum(shortfall[first:stop]) / (stop - first))
+        return AlignedLabel(label, times[first], times[stop], score)
 
     paused = np.append(model.inventory.silent, [False, False])[states]
     quiet = np.zeros(frames, bool)

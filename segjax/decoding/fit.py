@@ -19,7 +19,7 @@ from segjax.model import acoustic
 from segjax.model.acoustic import Density, Parameters
 from segjax.model.model import Model
 
-_TILE, _TILES = 64, 4  # frames of one excerpt, and how many such are scored together
+_TILE, _TILES = 64, 16  # frames of one excerpt, and how many such a device takes in one step
 
 
 class Visits(NamedTuple):
@@ -73,13 +73,16 @@ def _tiles(model: Model, speech: FeatureSet, visits: Visits) -> Iterator[tuple]:
     about = (speech.conditions[excerpt.utterance], speech.speakers[excerpt.utterance])
     for time in range(0, excerpt.length, _TILE):
         heard, own = frames[time : time + context + _TILE], slice(time, time + _TILE)
-        yield Observation._make([heard, *about]), state[own], duration[own]
+        yield heard, *about, state[own], duration[own]
 
 
 def _batched(tiles: Iterator[tuple]) -> Iterator[tuple]:
     size = _TILES * jax.local_device_count()
     while some := list(itertools.islice(tiles, size)):
-        yield jax.tree.map(lambda *x: np.stack(x), *some, *some[:1] * (size - len(some)))
+        *heard, state, duration = map(
+            np.array, zip(*some, *some[:1] * (size - len(some)), strict=True)
+        )
+        yield Observation._make(heard), state, duration
 
 
 @jax.jit(static_argnames=("density", "components"))

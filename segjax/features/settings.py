@@ -3,6 +3,8 @@
 import math
 from dataclasses import dataclass
 
+import numpy as np
+
 from segjax.errors import InputError
 from segjax.options import option
 
@@ -106,6 +108,11 @@ class FrontEnd:
     def boundary_time(self, frame: int) -> float:
         """Seconds at the boundary before `frame`: midway between frame centres, or 0 at first."""
         return float(self._boundary_offset + frame * self.hop_seconds) if frame > 0 else 0.0
+
+    def boundary_times(self, frames: int) -> np.ndarray:
+        """[frames] the `boundary_time` of each."""
+        frame = np.arange(frames)
+        return np.where(frame > 0, self._boundary_offset + frame * self.hop_seconds, 0.0)
 
     def boundary_frame(self, seconds: float) -> int:
         """The first frame centred after `seconds`; the inverse of `boundary_time`.

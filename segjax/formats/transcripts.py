@@ -1,5 +1,6 @@
 """Transcripts in NIST's trn and Kaldi's text formats, and time-marked words in NIST's CTM."""
 
+import functools
 import re
 from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
@@ -63,12 +64,12 @@ def write_ctm(
     Lines are sorted by id, channel and time, as sclite requires. White space in an id or label is
     written as in a URL, so every line has six fields.
     """
-    lines = []
+    lines, escaped = [], functools.cache(functools.partial(_escape, _BREAKS_CTM))
     for name, label, start, end, score in rows:
         # Rounding the ends, not the duration, keeps adjacent labels adjacent.
         start, end = round(float(start), 3), round(float(end), 3)
-        place = (_escape(_BREAKS_CTM, name), (channels or {}).get(name, "1"))
-        fields = f"{start:.3f} {end - start:.3f} {_escape(_BREAKS_CTM, label)} {score:.4f}"
+        place = (escaped(name), (channels or {}).get(name, "1"))
+        fields = f"{start:.3f} {end - start:.3f} {escaped(label)} {score:.4f}"
         lines.append(((*place, start), " ".join([*place, fields])))
     _write_lines(path, [line for _, line in sorted(lines, key=lambda pair: pair[0])])
 
