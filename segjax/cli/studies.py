@@ -54,12 +54,12 @@ def check(arguments: Sequence[str]) -> None:
     groups = [runs.Places, runs.Checking, Process]
     given = parse("check", arguments, groups, ["corpus"], ["result_dir"])
     set_up(given)
-    places, tolerance = select(runs.Places, given), select(runs.Checking, given).tolerance
-    if differences := runs.check(Path(given["result_dir"]), places, tolerance):
+    places, checking = select(runs.Places, given), select(runs.Checking, given)
+    if differences := runs.check(Path(given["result_dir"]), places, checking):
         raise InputError("\n  ".join([f"{given['result_dir']} is not reproduced:", *differences]))
     print(
         f"{given['result_dir']}: reproduced, each figure of metrics.json within "
-        f"{tolerance} plus {runs.RELATIVE_TOLERANCE:.1%} of its value"
+        f"{checking.tolerance} plus {runs.RELATIVE_TOLERANCE:.1%} of its value"
     )
 
 

@@ -70,6 +70,11 @@ class Checking:
         "0.01 is one point of an error rate.",
         minimum=0,
     )
+    checkpoints: str | None = option(
+        None,
+        "A folder that keeps every system, so that a stopped check resumes and like ones share "
+        "their training. What it already holds is not trained again, so start with an empty one.",
+    )
 
 
 def prepare(flags: Mapping[str, Any], places: Places) -> tuple[Study, Any, Fingerprint]:
@@ -197,7 +202,7 @@ def _rounded(metrics: Mapping[str, Any]) -> Any:
     return json.loads(json.dumps(metrics), parse_float=lambda text: float(f"{float(text):.5g}"))
 
 
-def check(folder: Path, places: Places, tolerance: float) -> list[str]:
+def check(folder: Path, places: Places, checking: Checking) -> list[str]:
     """What differs between a stored result and a new run; empty if nothing does."""
     try:
         record, stored = (
@@ -213,14 +218,14 @@ def check(folder: Path, places: Places, tolerance: float) -> list[str]:
             defaults = {key: dict(values) for key, values in dict(record["defaults"]).items()}
     except (ValueError, KeyError, TypeError) as error:
         raise InputError(f"{folder}: run.json or metrics.json is damaged: {error}") from None
-    study, options, fresh = prepare(flags, places)
+    study, options, fresh = prepare({**flags, "checkpoints": checking.checkpoints}, places)
     study = dataclasses.replace(study, defaults=defaults)
     if changed := changes(data, fresh):
         return changed
     if seed != study.seed:
         return [f"the seed: run.json says {seed}, but its flags give {study.seed}"]
     metrics = _rounded(driver.run(study, options).metrics)
-    moved = list(differences(stored, metrics, "metrics", tolerance))
+    moved = list(differences(stored, metrics, "metrics", checking.tolerance))
     # Other versions and machines round differently, so they may be the cause.
     here = {name: value for name, value in _machine().items() if name in machine}
     return moved and [

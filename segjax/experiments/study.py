@@ -97,11 +97,12 @@ class Study:
         if self.checkpoints is None:
             return None
         labels = [
-            (u.id, u.phone_marks, [getattr(e, "fingerprint", "") for e in u.effects])
+            (u.id, u.words, u.phone_marks, [getattr(e, "fingerprint", "") for e in u.effects])
             for u in corpus.utterances
         ]
         settings = sorted(read_settings(options, corpus).flat().items())
-        digest = hashlib.sha256(ascii((settings, labels)).encode()).hexdigest()
+        language = (corpus.lexicon, corpus.ngram)  # an n-gram shows only its order and size
+        digest = hashlib.sha256(ascii((settings, labels, language)).encode()).hexdigest()
         return self.checkpoints / f"{digest[:16]}.checkpoint"
 
     def test(self, system: "System", **options: Any) -> "Outcome":

@@ -101,6 +101,18 @@ def test_rescoring_tunes_on_dev_and_resumes_from_its_checkpoints(tmp_path, capsy
         "gmm, as large as variable",
     ]
     assert "kept" not in (tmp_path / "first" / "run.json").read_text()
+    check = ["check", f"{tmp_path}/first", flags[2], f"--data_dirs={tmp_path}/corpus", flags[-1]]
+    assert main(check) == 0
+    assert "log-likelihood" not in capsys.readouterr().err
+
+
+def test_studies_with_different_lexicons_can_share_a_folder_of_checkpoints(tmp_path):
+    whole = toy.corpus()
+    first_ways = replace(whole, lexicon={word: ways[:1] for word, ways in whole.lexicon.items()})
+    for corpus in (whole, first_ways):
+        (model,) = Study([Fold(corpus, corpus)], toy.QUICK, checkpoints=tmp_path).train().models
+        assert len(model.inventory.lexicon["dc"]) == len(corpus.lexicon["dc"])
+    assert len(list(tmp_path.iterdir())) == 2
 
 
 def test_pruning_gives_the_errors_that_decode_gives(tmp_path, capsys, monkeypatch):
