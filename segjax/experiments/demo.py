@@ -46,7 +46,7 @@ TASKS = {
     "variable": Task(
         "noise whose level varies",
         "noisy",
-        {"model": "variable", "mixtures": 1, "degree": 1, "prior": 100.0},
+        {"model": "variable", "mixtures": 1, "degree": 1, "prior": 100.0, "background": True},
         {},
     ),
     "segment scores": Task(

@@ -3,6 +3,7 @@
 A transcript's graph only runs forwards, so in any frame all likely paths lie close together. The
 window follows them, and the cost is linear in the frames. Inside a tile this is the recursion of
 `recursion.py`, unchanged. With a window as wide as the graph, the result is the exact one.
+The forward and backward steps take one window, or several `side_by_side`.
 """
 
 import functools
