@@ -15,7 +15,7 @@ from jax import Array
 
 from segjax.batching import devices
 from segjax.batching.batches import Excerpt
-from segjax.batching.tile_scores import TILE, TranscriptScores, WindowScores
+from segjax.batching.tile_scores import Scoring, TranscriptScores, WindowScores
 from segjax.corpus.feature_set import FeatureSet
 from segjax.corpus.utterances import where
 from segjax.emissions.timing import Timing
@@ -50,15 +50,12 @@ class Cells(NamedTuple):
 
 
 class Shape(NamedTuple):
-    """All that the compiled code depends on. junctions: [K, J].
-
-    tabulated: whether the scores are `TranscriptScores`.
-    """
+    """All that the compiled code depends on. junctions: [K, J]."""
 
     lanes: int
     width: int
     junctions: tuple[int, int]
-    tabulated: bool
+    scores: type[WindowScores | TranscriptScores]
 
 
 class Tile(NamedTuple):
@@ -68,6 +65,7 @@ class Tile(NamedTuple):
     behind: [B, W] how far below the best each node enters it, if the pass is wary.
     """
 
+    time: int
     first: np.ndarray
     pushed: np.ndarray
     behind: np.ndarray | None
@@ -86,6 +84,11 @@ def track_of(network: Network) -> band.Track:
     return _tracks[network]
 
 
+def _context(timing: Timing) -> int:
+    """How many frames before a tile its longest segment can begin."""
+    return 0 if timing.log_duration is None else timing.log_duration.shape[-1] - 1
+
+
 @jax.jit(static_argnames="method")
 def forward_tile(
     method: str, windows: Window, entering: Array, scores: Array, timing: Timing, remaining: Array
@@ -94,7 +97,8 @@ def forward_tile(
 
     timing: of the B windows' nodes.
     """
-    scores = jax.vmap(acoustic.with_durations)(jnp.moveaxis(scores, -1, 1), timing)[:, -TILE:]
+    scores = jax.vmap(acoustic.with_durations)(jnp.moveaxis(scores, -1, 1), timing)
+    scores = scores[:, _context(timing) :]
     graph = side_by_side(jax.vmap(band.window_graph)(windows, timing.loop, timing.leave))
     arguments = (graph, *lanes_last((entering, scores)), remaining)
     semiring = LOG if method == "baum_welch" else MAX
@@ -106,7 +110,9 @@ def forward_tile(
 
 @jax.jit
 def backward_tile(transpose: Callable, later: Array, ends_here: Array) -> tuple[Array, ...]:
-    return lanes_first(band.retreat(transpose, lanes_last(later), ends_here))
+    """The posteriors of the scores keep their lanes last, since the host reads only a few."""
+    earlier, posterior, loops = band.retreat(transpose, lanes_last(later), ends_here)
+    return lanes_first(earlier), posterior, lanes_first(loops)
 
 
 retrace_tile = jax.jit(jax.vmap(band.retreat_best, (0, -1, 0, 0, 0)))
@@ -129,13 +135,13 @@ class BandPass:
         paced: bool = False,
         wary: bool = False,
     ) -> None:
-        self.density, self.speech, self.method = density, speech, method
-        self.paced, self.wary = paced, wary
-        self.parameters = devices.replicate(acoustic.prepared(density, parameters))
+        self.speech, self.method, self.paced, self.wary = speech, method, paced, wary
         self.timing = jax.device_get(parameters.timing)
         table = self.timing.log_duration
         self.durations = () if table is None else (table.shape[1],)
-        self.context = 0 if table is None else table.shape[1] - 1
+        self.context = _context(self.timing)
+        prepared = devices.replicate(acoustic.prepared(density, parameters))
+        self.scoring = Scoring(density, prepared, speech, self.context)
         self.pace = float(np.exp(self.timing.leave).mean())
 
     def bytes_kept(self, excerpt: Excerpt, width: int) -> int:
@@ -146,9 +152,7 @@ class BandPass:
         spare = shape.lanes - len(excerpts)
         filled = excerpts + [excerpts[-1]._replace(stop=excerpts[-1].first, at_least=0)] * spare
         lanes = band.Lanes([track_of(e.network) for e in filled], shape.width, shape.junctions)
-        score: Any = WindowScores(self.density, self.parameters, self.speech, filled, self.context)
-        score = TranscriptScores(score, filled) if shape.tabulated else score
-        tiles, totals, pressed = self._forward(filled, lanes, score)
+        tiles, totals, pressed = self._forward(filled, lanes, shape.scores(self.scoring, filled))
         if not (totals < np.inf).all():
             utterance = self.speech.utterances[filled[np.argmin(totals < np.inf)].utterance]
             raise InputError(f"{where(utterance)}: its score is not a number")
@@ -161,7 +165,7 @@ class BandPass:
         return list(zip(found, (pressed | on_edge).tolist(), strict=False))
 
     def _forward(
-        self, excerpts: list[Excerpt], lanes: band.Lanes, score: Callable
+        self, excerpts: list[Excerpt], lanes: band.Lanes, score: WindowScores | TranscriptScores
     ) -> tuple[list[Tile], np.ndarray, np.ndarray]:
         lengths, size = np.array([e.length for e in excerpts], np.int32), len(excerpts)
         first, pushed, tiles = np.zeros(size, np.int32), np.zeros(size, bool), []
@@ -169,26 +173,27 @@ class BandPass:
         entering.reshape(size, -1)[:, : lanes.width] = lanes.cut("start", first)
         offsets, totals, pressed = np.zeros(size), np.full(size, -np.inf), np.zeros(size, bool)
         behind = None
-        for time in range(0, lengths.max(), TILE):
+        for time in range(0, lengths.max(), score.tile):
             window, remaining = lanes.window(first), lengths - time
-            scores = score(window.emission, time)
+            goes_on = remaining > score.tile
+            scores = score(np.asarray(window.emission), time)
             timing = Timing._make(
                 x if x is None else x.take(window.emission, 0) for x in self.timing
             )
             window, carry, timing = devices.spread((window, entering, timing))
             advanced, kept = forward_tile(self.method, window, carry, scores, timing, remaining)
-            tiles.append(Tile(first, pushed, behind, remaining, kept))
+            tiles.append(Tile(time, first, pushed, behind, remaining, kept))
             entering, ending, offset = map(np.asarray, advanced)
             offsets += offset
-            totals = np.where((remaining > 0) & (remaining <= TILE), offsets + ending, totals)
+            totals = np.where((remaining > 0) & ~goes_on, offsets + ending, totals)
 
             promise = entering.reshape(size, -1, lanes.width).max(1)
             if self.paced:
-                promise = promise + self._pacing(excerpts, lanes, first, remaining - TILE)
-            step = np.where(remaining > TILE, lanes.follow(first, promise, _BEAM) - first, 0)
+                promise = promise + self._pacing(excerpts, lanes, first, remaining - score.tile)
+            step = np.where(goes_on, lanes.follow(first, promise, _BEAM) - first, 0)
             dropped, best = np.arange(lanes.width) < step[:, None], promise.max(1, keepdims=True)
             near = (dropped | lanes.leads_out(first)) & (promise > best - _NEAR_MISS)
-            pressed |= near.any(1) & (remaining > TILE) & (not self.paced)
+            pressed |= near.any(1) & goes_on & (not self.paced)
             pushed = (dropped & (promise > best - _BEAM)).any(1)
             if self.wary and lanes.width < _NARROW:
                 behind = band.shifted(np.where(best > -np.inf, best, 0) - promise, step, 0)
@@ -216,7 +221,7 @@ class BandPass:
         node, frames_left = np.zeros((2, len(totals)), np.int32)
         pressed, parts, rows = np.zeros(len(totals), bool), [], np.arange(len(totals))[:, None]
         while tiles:
-            first, pushed, behind, remaining, kept = tiles.pop()
+            _, first, pushed, behind, remaining, kept = tiles.pop()
             window, remaining = devices.spread((lanes.window(first), remaining))
             local = np.clip(node - first, 0, lanes.width - 1)
             (node, frames_left), (nodes, entered, duration) = jax.tree.map(
@@ -244,23 +249,25 @@ class BandPass:
         size, states = len(totals), len(self.timing.loop)
         later, after = np.zeros((size, *self.durations, lanes.width), "f"), tiles[-1].first
         pressed, cells, repeats = np.zeros(size, bool), [], []
+        unended = totals > -np.inf
         while tiles:
-            first, pushed, _, remaining, transpose = tiles.pop()
-            ends_here = (remaining > 0) & (remaining <= TILE) & (totals > -np.inf)
+            start, first, pushed, _, remaining, transpose = tiles.pop()
+            ends_here, unended = unended & (remaining > 0), unended & (remaining <= 0)
             given = devices.spread((band.shifted(later, first - after, 0), ends_here))
             later, posterior, loops = map(np.asarray, backward_tile(transpose, *given))
-            posterior, after = posterior.reshape(size, TILE, -1, lanes.width), first
+            posterior, after = posterior.reshape(len(posterior), -1, lanes.width, size), first
             where_ = np.flatnonzero(posterior > _LEAST_POSTERIOR)
-            lane, time, lag, node = np.unravel_index(where_, posterior.shape)
+            time, lag, node, lane = np.unravel_index(where_, posterior.shape)
             mass, emission = posterior.ravel()[where_], lanes.cut("emission", first)
             pressed[lane[lanes.edges(first, pushed)[lane, node] & (mass > _EDGE_MASS)]] = True
-            cells.append((lane, len(tiles) * TILE + time, lag + 1, emission[lane, node], mass))
+            cells.append((lane, start + time, lag + 1, emission[lane, node], mass))
             lane, node = np.nonzero(loops > _LEAST_POSTERIOR)
             repeats.append((lane * states + emission[lane, node], loops[lane, node]))
         lane, *columns = map(np.concatenate, zip(*cells, strict=True))
         keys, counts = map(np.concatenate, zip(*repeats, strict=True))
         loops = np.bincount(keys, counts, size * states).reshape(size, states)
-        order, kinds = np.argsort(lane, kind="stable"), (np.int32, np.uint8, np.int32, np.float32)
+        order = np.argsort(lane.astype(np.min_scalar_type(size)), kind="stable")  # by radix
+        kinds = (np.int32, np.uint8, np.int32, np.float32)
         columns = [x[order].astype(kind) for x, kind in zip(columns, kinds, strict=True)]
         bounds, found = np.searchsorted(lane[order], np.arange(size + 1)).tolist(), []
         for row in range(len(excerpts)):

@@ -13,7 +13,7 @@ import jax
 from segjax.batching import devices
 from segjax.batching.band_pass import BandPass, Cells, Shape, track_of
 from segjax.batching.batches import Excerpt
-from segjax.batching.tile_scores import have_few_states
+from segjax.batching.tile_scores import TranscriptScores, WindowScores, have_few_states
 from segjax.corpus.feature_set import FeatureSet
 from segjax.corpus.utterances import where
 from segjax.errors import abridged
@@ -27,6 +27,7 @@ logger = logging.getLogger(__name__)
 NARROWEST = 64  # nodes; a smaller graph takes the exact trellis
 _CROWDED_WIDTH, _CROWDED = 96, 2.0  # for graphs with so many nodes to each that a path must visit
 _WIDENING = 4
+_USUAL_FAN_IN, _RARE = 3, 0.05  # of a junction: two pronunciations and a pause lead into it
 _LONG = 6000  # frames; a longer excerpt starts wider, since it would hardly get through otherwise
 _TILE_NODES = {"cpu": 4096, "accelerator": 1 << 16}  # in all the lanes of a device
 _MOST_BYTES = 1 << 30  # that the forward pass keeps for the backward one, once it is widened
@@ -69,9 +70,13 @@ def _widening(run: BandPass, excerpts: Sequence[Excerpt]) -> list[Any]:
     crowded = nodes > _CROWDED * sum(excerpts[i].network.shortest for i in waiting)
     width, widened = _CROWDED_WIDTH if crowded else NARROWEST, 0
     tabulated = have_few_states([excerpts[i] for i in waiting], width, run.context)
+    later = {i for i in waiting if excerpts[i].length > _LONG}
+    if tabulated:  # a few words with many pronunciations would pad every window's junctions
+        busy = {i for i in waiting if _fan_in(excerpts[i].network) > _USUAL_FAN_IN}
+        later |= busy if len(busy) <= _RARE * len(waiting) else set()
     doubtful: list[int] = []
     while waiting:
-        now = [i for i in waiting if widened or excerpts[i].length <= _LONG]
+        now = [i for i in waiting if widened or i not in later]
         waiting, widened = sorted(set(waiting) - set(now)), widened + 1
         wider = NARROWEST * _WIDENING**widened
         for index, (result, pressed) in _run_all(run, excerpts, now, width, tabulated):
@@ -91,16 +96,22 @@ def _widening(run: BandPass, excerpts: Sequence[Excerpt]) -> list[Any]:
     return results
 
 
+def _fan_in(network: Network) -> int:
+    return len(track_of(network).junctions.weight)
+
+
 def _run_all(
     run: BandPass, excerpts: Sequence[Excerpt], chosen: list[int], width: int, tabulated: bool
 ) -> Iterator[tuple[int, tuple[Any, bool]]]:
     if not chosen:
         return
-    tracks = [track_of(network) for network in {excerpts[i].network for i in chosen}]
-    fan_in = max(len(track.junctions.weight) for track in tracks)
-    needed = max(band.junctions_needed(track, width) for track in tracks)
+    networks = {excerpts[i].network for i in chosen}
+    fan_in = max(map(_fan_in, networks))
+    needed = max(band.junctions_needed(track_of(network), width) for network in networks)
     step = max(width // 16, 1)  # round numbers, so that the next pass finds the code compiled
-    junctions = (max(-(-fan_in // 2) * 2, 4), -(-max(needed, 1) // step) * step)
+    fan_in = _USUAL_FAN_IN if fan_in <= _USUAL_FAN_IN else -(-fan_in // 2) * 2
+    junctions = (fan_in, -(-max(needed, 1) // step) * step)
+    scores = TranscriptScores if tabulated else WindowScores
 
     fewest = jax.local_device_count()
     # Few excerpts need a wider band, so those have fewer lanes than their width alone would give.
@@ -114,7 +125,7 @@ def _run_all(
             if busy and most * run.bytes_kept(excerpts[chosen[0]], width) <= _MOST_BYTES
             else fewest
         )
-        groups.append((chosen[:lanes], Shape(lanes, width, junctions, tabulated)))
+        groups.append((chosen[:lanes], Shape(lanes, width, junctions, scores)))
         chosen = chosen[lanes:]
     results = devices.run_all(lambda g: run([excerpts[i] for i in g[0]], g[1]), groups, False)
     for (members, _), found in zip(groups, progress(results, "aligning", len(groups)), strict=True):

@@ -29,6 +29,7 @@ R = TypeVar("R")
 _MOST_THREADS = 8
 _IN_FLIGHT = 2  # batches
 _MAY_HAVE_COMPILED = 0.5  # seconds; counting the maps would slow a shorter run
+_MAY_HAVE_GROWN = 1.5  # a shorter run would lose a twentieth to getting its pages back
 
 
 def _sharding(devices: Sequence[Any], *axes: str) -> NamedSharding:
@@ -89,8 +90,10 @@ def run_all(function: Callable[[T], R], items: Iterable[T], fetch: bool = True) 
         )
     else:
         yield from fetched(map(function, items)) if fetch else map(function, items)
-    if time.monotonic() - started > _MAY_HAVE_COMPILED:
+    seconds = time.monotonic() - started
+    if seconds > _MAY_HAVE_COMPILED:
         memory.release_compiled_code()
+    if seconds > _MAY_HAVE_GROWN:
         memory.release_free_pages()
 
 

@@ -26,7 +26,7 @@ logger = logging.getLogger(__name__)
 _FIRST_FRAMES = 300_000  # 50 minutes: what a flat start learns from
 _SAMPLE_FRAMES = 700_000  # 2 hours: what a stage learns from if it only aligns for the next
 _PROBES = 32  # transcripts
-_KEPT_BYTES = 512 << 20  # of projected features
+_KEPT_BYTES = {"plain": 64 << 20, "projected": 512 << 20}  # of features; plain ones cost little
 
 
 class State(NamedTuple):
@@ -76,10 +76,10 @@ class Job:
         return self._speech[1]
 
     def _kept(self, speech: FeatureSet) -> FeatureSet:
-        """The same, but projected only once, if there is room for the result."""
+        """The same, but normalised and projected only once, if there is room for the result."""
         features = speech.features
-        fits = 4 * features.dimension * features.lengths.sum() <= _KEPT_BYTES
-        return speech.kept() if fits and speech is not self.targets.speech else speech
+        room = _KEPT_BYTES["plain" if speech is self.targets.speech else "projected"]
+        return speech.kept() if 4 * features.dimension * features.lengths.sum() <= room else speech
 
     def with_transforms(self, state: State, found: Mapping[str, np.ndarray]) -> State:
         """The state with all hosts' fMLLR transforms, given this one's by voice."""

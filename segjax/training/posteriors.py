@@ -61,9 +61,11 @@ class Posteriors:
 
     def _count_transitions(self, durations: int) -> timing.Statistics:
         loops, segments = np.zeros(self.states), np.zeros((self.states, durations))
-        for _, cells in self.pairs:
-            loops[cells.states] += cells.loops
-            np.add.at(segments, (cells.state, cells.duration - 1), cells.posterior.astype(float))
+        for part in self._parts():
+            cells = _joined([cells for _, cells in part])
+            np.add.at(loops, cells.states, cells.loops)
+            kinds = cells.state * durations + cells.duration - 1
+            segments += np.bincount(kinds, cells.posterior, segments.size).reshape(segments.shape)
         return timing.Statistics(loops, segments)  # type: ignore[arg-type]
 
     def expect(
@@ -128,6 +130,11 @@ def hard_cells(state: np.ndarray, entered: np.ndarray) -> Cells:
     return Cells(np.nan, frame, np.ones(size, np.uint8), state, ones, states, loops)
 
 
+def _joined(cells: Sequence[Cells]) -> Cells:
+    totals, *columns = zip(*cells, strict=True)
+    return Cells(sum(totals), *map(np.concatenate, columns))
+
+
 def _block(
     pairs: Sequence[tuple[Excerpt, Cells]],
     speech: FeatureSet,
@@ -139,18 +146,15 @@ def _block(
     excerpts, cells = zip(*pairs, strict=True)
     starts = np.cumsum([0, *(excerpt.length for excerpt in excerpts)])
     utterance = np.repeat([e.utterance for e in excerpts], np.diff(starts))
-    last = np.concatenate([c.frame + start for c, start in zip(cells, starts, strict=False)])
-    duration, state, mass = (
-        np.concatenate([getattr(c, name) for c in cells])
-        for name in ("duration", "state", "posterior")
-    )
+    _, last, duration, state, mass, *_ = _joined(cells)
+    last = last + np.repeat(starts[:-1], [len(own.frame) for own in cells])
     within = utterance if by_utterance else speech.speakers[utterance] * by_speaker
     groups, size = int(within.max()) + 1, int(starts[-1])
 
     # A row is a frame in a state. Sorted, the rows of any segment are neighbours.
     ends = (state.astype(np.int64) * groups + within[last]) * size + last
     cell = np.repeat(np.arange(len(ends)), duration)
-    back = np.arange(len(cell)) - np.searchsorted(cell, cell)
+    back = np.arange(len(cell)) - (duration.cumsum(dtype=int) - duration)[cell]
     rows, row_of = np.unique(ends[cell] - back, return_inverse=True)
     if durations:
         posterior = np.zeros((len(rows) + 1, durations), np.float32)

@@ -14,11 +14,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from numpy.lib.stride_tricks import sliding_window_view
 
 from segjax.trellis.backtrace import retrace
 from segjax.trellis.graph import AnyArray, Graph, Junctions, Shortcuts
 from segjax.trellis.recursion import Choices, sweep
 from segjax.trellis.semirings import MAX, Semiring, first_best
+from segjax.trellis.stacking import grow
 
 
 class Track(NamedTuple):
@@ -69,8 +71,8 @@ def make_track(graph: Graph, progress: np.ndarray) -> Track:
 def junctions_needed(track: Track, width: int) -> int:
     """The most junctions that a window of `width` nodes can span."""
     last = np.maximum.accumulate(-1 - track.source)
-    ends = np.minimum(np.arange(len(last)) + width, len(last)) - 1
-    return int((last[ends] - track.first_junction).max()) + 1
+    last = last[min(width, len(last)) - 1 :]  # of each window, up to the one that ends the track
+    return int((last - track.first_junction[: len(last)]).max()) + 1
 
 
 class Window(NamedTuple):
@@ -86,39 +88,31 @@ class Window(NamedTuple):
 
 
 class Lanes:
-    """B tracks in padded host arrays, from which windows [B, ...] are cut."""
+    """B tracks end to end in host arrays, from which windows [B, ...] are cut."""
 
     def __init__(self, tracks: Sequence[Track], width: int, junctions: tuple[int, int]) -> None:
         """junctions: the shape [K, J] of a window's."""
-        self.sizes = np.array([len(track.node) for track in tracks])
-        self.width, self._rows = width, np.arange(len(tracks))
-        nodes = (max(self.sizes.max(), width),)
-        meetings = (junctions[0], max(t.junctions.weight.shape[1] for t in tracks) + junctions[1])
-
-        def stack(arrays: list[AnyArray], shape: tuple[int, ...], span: int) -> np.ndarray:
-            kind = arrays[0].dtype
-            padded = np.full((len(arrays), *shape), -np.inf if kind.kind == "f" else 0, kind)
-            for row, array in zip(padded, arrays, strict=True):
-                row[tuple(map(slice, array.shape))] = array
-            return np.moveaxis(np.lib.stride_tricks.sliding_window_view(padded, span, -1), -2, 1)
-
+        self.sizes, self.width = np.array([len(track.node) for track in tracks]), width
         *columns, layers = zip(*tracks, strict=True)
         self._nodes = {
-            name: stack(list(arrays), nodes, width)
+            name: _stretches(arrays, (width,))
             for name, arrays in zip(Track._fields, columns, strict=False)
         }
-        self._junctions = [
-            stack(list(x), meetings, junctions[1]) for x in zip(*layers, strict=True)
-        ]
+        self._junctions = [_stretches(x, junctions) for x in zip(*layers, strict=True)]
+        counts = np.array([layer.weight.shape[1] for layer in layers])
+        self._node_starts, self._junction_starts = (
+            (sizes + gap).cumsum() - sizes - gap
+            for sizes, gap in ((self.sizes, width), (counts, junctions[1]))
+        )
 
     def cut(self, name: str, first: np.ndarray) -> np.ndarray:
         """[B, W] a field of the tracks, from the nodes `first` [B] on."""
-        return self._nodes[name][self._rows, first]
+        return self._nodes[name][self._node_starts + first]
 
     def window(self, first: np.ndarray) -> Window:
-        junction = self._nodes["first_junction"][self._rows, first, 0]
+        junction = self._nodes["first_junction"][self._node_starts + first, 0]
         fields = (self.cut(name, first) for name in ("emission", "final", "source", "weight"))
-        layer = Junctions(*(x[self._rows, junction] for x in self._junctions))
+        layer = Junctions(*(x[self._junction_starts + junction] for x in self._junctions))
         return Window._make([first, junction, *fields, layer])
 
     def follow(self, first: np.ndarray, promise: np.ndarray, beam: float) -> np.ndarray:
@@ -138,6 +132,18 @@ class Lanes:
 
     def leads_out(self, first: np.ndarray) -> np.ndarray:
         return self.cut("furthest", first) >= first[:, None] + self.width
+
+
+def _stretches(arrays: Sequence[AnyArray], shape: tuple[int, ...]) -> np.ndarray:
+    """[n, *shape] a view of every stretch of the arrays, each followed by that much filler."""
+    fill = -np.inf if arrays[0].dtype.kind == "f" else 0
+    filler = np.full(shape, fill, arrays[0].dtype)
+    if shape[1:]:
+        arrays = [
+            x if len(x) == shape[0] else grow(x, (shape[0], x.shape[1]), fill) for x in arrays
+        ]
+    joined = np.concatenate([part for array in arrays for part in (array, filler)], axis=-1)
+    return sliding_window_view(joined, shape[-1], -1).swapaxes(0, -2)
 
 
 def shifted(values: np.ndarray, step: np.ndarray, fill: float) -> np.ndarray:

@@ -120,9 +120,8 @@ def at_sources(values: Array, source: AnyArray) -> Array:
     """values[source], within each lane if there are any."""
     if values.ndim == 1:
         return take(values, source)
-    rows = source.reshape(-1, values.shape[1])
-    found = jnp.take_along_axis(values, rows, 0, "promise_in_bounds")
-    return found.reshape(source.shape)
+    lanes = values.shape[1]
+    return take(values.ravel(), source * lanes + jnp.arange(lanes))  # one index is faster than two
 
 
 def end_segments(

@@ -1,5 +1,6 @@
 """The band against its oracle, the exact trellis."""
 
+import dataclasses
 import functools
 
 import chex
@@ -12,6 +13,7 @@ from segjax import trellis
 from segjax.batching import band_pass, bands, tile_scores
 from segjax.batching.batches import Excerpt
 from segjax.corpus.feature_set import read_features
+from segjax.decoding.setup import with_lexicon
 from segjax.decoding.spans import word_spans
 from segjax.graphs.networks import transcript_network
 from segjax.training.posteriors import Posteriors
@@ -76,9 +78,11 @@ def test_a_table_of_several_blocks_gives_each_window_its_own_scores(family, cont
     speech, excerpts = prepared(model, [sentence(25), sentence(2), sentence(9, seed=1)])
     speech.conditions[:] = rng.uniform(0, 20, speech.conditions.shape)
     context = max(context, (model.options.max_duration or 1) - 1)
-    windows = tile_scores.WindowScores(model.density, model.parameters, speech, excerpts, context)
-    table = tile_scores.TranscriptScores(windows, excerpts)
-    for time in range(0, excerpts[0].length, tile_scores.TILE):
+    scoring = tile_scores.Scoring(model.density, model.parameters, speech, context)
+    windows = tile_scores.WindowScores(scoring, excerpts)
+    table = tile_scores.TranscriptScores(scoring, excerpts)
+    windows.tile = table.tile
+    for time in range(0, excerpts[0].length, table.tile):
         states = np.array([rng.choice(excerpt.network.states, 7) for excerpt in excerpts])
         going = np.array([time < excerpt.length for excerpt in excerpts])
         ours, theirs = (np.asarray(f(states, time))[going, ..., context:] for f in (table, windows))
@@ -99,9 +103,34 @@ def test_a_path_that_leaves_the_band_is_found_in_a_wider_one(caplog):
     assert path.score == pytest.approx(float(exact.score), rel=1e-5)
 
 
-def test_an_aligner_is_not_led_astray_by_words_that_are_mumbled_and_said_again():
+def test_a_rare_word_of_many_pronunciations_does_not_pad_the_others_windows(monkeypatch):
+    model, shapes, run = toy.model(), [], band_pass.BandPass.__call__
+    lexicon = {**toy.LEXICON, "ca": (("c", "a"), ("c", "b"), ("c", "d"), ("a", "d"))}
+    model = with_lexicon(model, dataclasses.replace(model.inventory, lexicon=lexicon))
+    frames, words, _ = sentence(12)
+    rare = (frames, [*words[:5], "ca", *words[6:]], None)
+    speech, excerpts = prepared(model, [rare] + [sentence(12)] * 20)
+
+    def noting(self, group, shape):
+        shapes.append((len(group), shape.junctions[0]))
+        return run(self, group, shape)
+
+    monkeypatch.setattr(band_pass.BandPass, "__call__", noting)
+    paths = bands.best_paths(model.density, model.parameters, speech, excerpts)
+    assert shapes == [(20, 3), (1, 6)]
+    exact = trellis.viterbi(
+        segjax.transcript_graph(model, rare[1]), segjax.log_likelihoods(model, frames)
+    )
+    np.testing.assert_array_equal(paths[0].node, exact.node)
+
+
+@pytest.mark.parametrize("tabulated", [False, True])
+def test_an_aligner_is_not_led_astray_by_words_that_are_mumbled_and_said_again(
+    tabulated, monkeypatch
+):
     """The window follows the mumble, and drops the path that waits, though no rival is near it."""
-    model, (frames, words, starts) = toy.model(), sentence(40, seed=18)
+    monkeypatch.setattr(bands, "have_few_states", lambda *_: tabulated)
+    model, (frames, words, starts) = toy.model(), sentence(40, seed=22)
     mumble = frames[starts[10] : starts[18]]
     mumble = mumble + np.random.default_rng(0).normal(0, 1, mumble.shape)
     frames = np.insert(frames, starts[10], mumble, axis=0)
