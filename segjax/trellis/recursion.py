@@ -120,8 +120,8 @@ def at_sources(values: Array, source: AnyArray) -> Array:
     """values[source], within each lane if there are any."""
     if values.ndim == 1:
         return take(values, source)
-    lanes = values.shape[1]
-    return take(values.ravel(), source * lanes + jnp.arange(lanes))  # one index is faster than two
+    found = values.at[source, jnp.arange(values.shape[1])]
+    return found.get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
 def end_segments(
