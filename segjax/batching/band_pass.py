@@ -172,7 +172,7 @@ class BandPass:
         entering = np.full((size, *self.durations, lanes.width), -np.inf, np.float32)
         entering.reshape(size, -1)[:, : lanes.width] = lanes.cut("start", first)
         offsets, totals, pressed = np.zeros(size), np.full(size, -np.inf), np.zeros(size, bool)
-        behind = None
+        advance, behind = devices.with_wide_vectors(forward_tile), None
         for time in range(0, lengths.max(), score.tile):
             window, remaining = lanes.window(first), lengths - time
             goes_on = remaining > score.tile
@@ -181,7 +181,7 @@ class BandPass:
                 x if x is None else x.take(window.emission, 0) for x in self.timing
             )
             window, carry, timing = devices.spread((window, entering, timing))
-            advanced, kept = forward_tile(self.method, window, carry, scores, timing, remaining)
+            advanced, kept = advance(self.method, window, carry, scores, timing, remaining)
             tiles.append(Tile(time, first, pushed, behind, remaining, kept))
             entering, ending, offset = map(np.asarray, advanced)
             offsets += offset

@@ -58,7 +58,7 @@ class Scoring(NamedTuple):
 
     def score(self, states: np.ndarray, *heard: np.ndarray) -> Array:
         given = devices.spread((states, Observation._make(heard)))
-        return score_tile(self.density, self.parameters, *given)
+        return devices.with_wide_vectors(score_tile)(self.density, self.parameters, *given)
 
 
 class WindowScores:

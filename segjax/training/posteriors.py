@@ -135,6 +135,18 @@ def _joined(cells: Sequence[Cells]) -> Cells:
     return Cells(sum(totals), *map(np.concatenate, columns))
 
 
+def _distinct(keys: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """`np.unique` with its inverse. Keys that carry their places sort faster than by `argsort`."""
+    bits = len(keys).bit_length()
+    if keys.max(initial=0) >> (63 - bits):
+        return np.unique(keys, return_inverse=True)
+    packed = np.sort(keys << bits | np.arange(len(keys)))
+    ordered, inverse = packed >> bits, np.empty(len(keys), int)
+    is_new = np.diff(ordered, prepend=-1) > 0
+    inverse[packed & (1 << bits) - 1] = is_new.cumsum() - 1
+    return ordered[is_new], inverse
+
+
 def _block(
     pairs: Sequence[tuple[Excerpt, Cells]],
     speech: FeatureSet,
@@ -155,7 +167,7 @@ def _block(
     ends = (state.astype(np.int64) * groups + within[last]) * size + last
     cell = np.repeat(np.arange(len(ends)), duration)
     back = np.arange(len(cell)) - (duration.cumsum(dtype=int) - duration)[cell]
-    rows, row_of = np.unique(ends[cell] - back, return_inverse=True)
+    rows, row_of = _distinct(ends[cell] - back)
     if durations:
         posterior = np.zeros((len(rows) + 1, durations), np.float32)
         np.add.at(posterior, (row_of[back == 0], duration - 1), mass)

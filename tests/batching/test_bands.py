@@ -180,6 +180,7 @@ def test_every_step_lowers_cleanly_for_gpu_and_tpu(family, monkeypatch):
     from segjax.training import posteriors
 
     model, calls = toy.model(family), {}
+    monkeypatch.setattr(bands.devices, "with_wide_vectors", lambda step: step)
     steps = [(band_pass, name) for name in ("forward_tile", "backward_tile", "retrace_tile")]
     for module, name in [*steps, (tile_scores, "score_tile"), (posteriors, "accumulate_step")]:
 

@@ -18,7 +18,7 @@ from segjax.emissions.gmm import Gaussians
 from segjax.graphs.builder import Builder
 from segjax.graphs.inventory import make_inventory
 from segjax.model import acoustic
-from segjax.training import em
+from segjax.training import em, posteriors
 from tests import toy
 
 
@@ -183,3 +183,9 @@ def test_long_recordings_are_scored_in_blocks_to_the_same_values(family, monkeyp
     np.testing.assert_allclose(
         acoustic.scores_in_blocks(*arguments)[real], whole[real], rtol=1e-4, atol=1e-3
     )
+
+
+@pytest.mark.parametrize("largest", [50, 1 << 62])
+def test_distinct_keys_are_numpys_whether_or_not_their_places_fit_beside_them(largest):
+    keys = np.random.default_rng(0).integers(0, largest, 100).repeat(2)[::-1]
+    np.testing.assert_equal(posteriors._distinct(keys), np.unique(keys, return_inverse=True))
