@@ -61,6 +61,7 @@ class Shape(NamedTuple):
 class Tile(NamedTuple):
     """What the forward pass leaves for the backward one.
 
+    time: its first frame. first: [B] each window's first node.
     pushed: [B] whether a window came here by dropping nodes that were still within the beam.
     behind: [B, W] how far below the best each node enters it, if the pass is wary.
     """
@@ -249,10 +250,10 @@ class BandPass:
         size, states = len(totals), len(self.timing.loop)
         later, after = np.zeros((size, *self.durations, lanes.width), "f"), tiles[-1].first
         pressed, cells, repeats = np.zeros(size, bool), [], []
-        unended = totals > -np.inf
+        untraced = totals > -np.inf  # lanes whose last tile is yet to come
         while tiles:
             start, first, pushed, _, remaining, transpose = tiles.pop()
-            ends_here, unended = unended & (remaining > 0), unended & (remaining <= 0)
+            ends_here, untraced = untraced & (remaining > 0), untraced & (remaining <= 0)
             given = devices.spread((band.shifted(later, first - after, 0), ends_here))
             later, posterior, loops = map(np.asarray, backward_tile(transpose, *given))
             posterior, after = posterior.reshape(len(posterior), -1, lanes.width, size), first

@@ -27,6 +27,7 @@ COMMANDS = {
 }
 # At Python's 700, the collector walks a large lexicon and a lattice's links over and over.
 _OBJECTS_BETWEEN_COLLECTIONS = 50_000
+atexit.register(gc.freeze)  # or Python would walk all of JAX and the model only to exit
 
 
 def usage() -> str:
@@ -43,7 +44,6 @@ def main(argv: Sequence[str] | None = None) -> int:
         print(f"segjax: no command {name!r}\n" * bool(name) + usage(), file=sys.stderr)
         return 2
     gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
-    atexit.register(gc.freeze)  # or Python would walk all of JAX and the model only to exit
     try:
         importlib.import_module("segjax.cli.plugins").load_plugins(arguments)
         with protecting_inputs():
