@@ -4,7 +4,7 @@ import dataclasses
 import hashlib
 import logging
 from collections import Counter
-from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
@@ -19,6 +19,7 @@ from segjax.errors import InputError
 from segjax.features import normalise
 from segjax.features.pauses import find_pauses
 from segjax.features.pipeline import compute_features
+from segjax.features.pitch import NO_PITCH, estimate_pitch
 from segjax.features.settings import FrontEnd
 from segjax.features.snr import estimate_snr
 from segjax.formats import audio
@@ -32,6 +33,7 @@ HIGHEST_DEFAULT_RATE = 16_000
 _HEADERS_READ = 64
 _FAILURES_LISTED = 10
 _GROUP_VALUES = 1 << 21  # samples that are read before their features are computed
+_ESTIMATORS = {"snr": estimate_snr, "pitch": estimate_pitch}
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,7 +43,7 @@ class Features(Sequence[np.ndarray]):
     lengths: np.ndarray  # [U] frames
     durations: np.ndarray  # [U] seconds
     dimension: int
-    estimated_snr: np.ndarray | None  # [U] dB, if it was measured
+    measured: Mapping[str, np.ndarray]  # [U] for each of the measures that were asked for
     digests: tuple[str, ...]  # of each utterance's content and effects, whatever its path
     _store: FeatureStore
     _shifts_and_scales: Sequence[tuple[np.ndarray | float, np.ndarray | float]]
@@ -115,13 +117,13 @@ def extract(
     utterances: Sequence[Utterance],
     front_end: FrontEnd,
     *,
-    measure_snr: bool = False,
+    measures: tuple[str, ...] = (),
     cache_dir: Path | str | None = None,
 ) -> Features:
     """Every utterance's features, or one InputError that lists those that cannot be read.
 
     Audio needs a front end with a sample rate: see `resolve_rate`. A speaker's mean and variance
-    come from the utterances given here.
+    come from the utterances given here. measures: of "snr" in dB and "pitch" in Hz, those wanted.
     """
     recorded = [utterance for utterance in utterances if utterance.features is None]
     if recorded and front_end.sample_rate is None:
@@ -131,11 +133,11 @@ def extract(
     cache = Path(cache_dir) if cache_dir else None
     store, groups = FeatureStore(), _normalisation_groups(utterances, front_end)
     moments: dict[Hashable, list[normalise.Moments]] = {}
-    lengths, durations, snrs, digests, rates = [], [], [], [], []
+    lengths, durations, measured, digests, rates = [], [], [], [], []
     dimension = front_end.dimension
-    loaded = _load_all(utterances, front_end, measure_snr, cache)
+    loaded = _load_all(utterances, front_end, measures, cache)
     for index, item in enumerate(_compute_all(loaded, front_end)):
-        values, duration, snr = item.entry
+        values, duration, numbers = item.entry
         if index > 0 and values.shape[1] != dimension:
             raise InputError(
                 f"utterance {item.utterance.id}: has {values.shape[1]} features in a frame, "
@@ -148,7 +150,7 @@ def extract(
         moments[group] = list(map(normalise.pool, moments[group], own)) if group in moments else own
         lengths.append(len(values))
         durations.append(duration)
-        snrs.append(snr)
+        measured.append(numbers)
         digests.append(item.digest)
         rates.append(item.source_rate)
     _warn_of_narrow_band(utterances, rates, front_end)
@@ -166,7 +168,9 @@ def extract(
         lengths=np.array(lengths, int),
         durations=np.array(durations, float),
         dimension=dimension,
-        estimated_snr=np.array(snrs, float) if measure_snr else None,
+        measured=dict(
+            zip(measures, np.reshape(measured, (len(lengths), len(measures))).T, strict=True)
+        ),
         digests=tuple(digests),
         _store=store,
         _shifts_and_scales=[transforms[group] for group in groups],
@@ -211,16 +215,19 @@ def _normalisation_groups(utterances: Sequence[Utterance], front_end: FrontEnd) 
 
 
 def _load_all(
-    utterances: Sequence[Utterance], front_end: FrontEnd, measure_snr: bool, cache: Path | None
+    utterances: Sequence[Utterance],
+    front_end: FrontEnd,
+    measures: tuple[str, ...],
+    cache: Path | None,
 ) -> Iterator[_Loaded]:
     """Yield each utterance. After a failure, read on only to find the other failures."""
     failures, by_id = [], {}
     for utterance in progress(utterances, "features"):
         try:
             if utterance.features is None:
-                item = _load_audio(utterance, front_end, measure_snr, cache)
+                item = _load_audio(utterance, front_end, measures, cache)
             else:
-                item = _load_ready_made(utterance, front_end, measure_snr)
+                item = _load_ready_made(utterance, front_end, measures)
         except InputError as error:
             failures.append((str(error), utterance.origin))
             by_id[utterance.id] = str(error)
@@ -241,27 +248,27 @@ def _load_all(
 
 
 def _load_audio(
-    utterance: Utterance, front_end: FrontEnd, measure_snr: bool, cache: Path | None
+    utterance: Utterance, front_end: FrontEnd, measures: tuple[str, ...], cache: Path | None
 ) -> _Loaded:
     with streaming.opened(utterance) as stream:
-        if stream is not None and stream.is_long and not (utterance.effects or measure_snr):
+        if stream is not None and stream.is_long and not (utterance.effects or measures):
             return _load_long(utterance, stream, front_end, cache)
         source = stream.samples() if stream else waveforms.source_samples(utterance)
     digest = _audio_digest(source, utterance)
-    path = cache_path(cache, digest, front_end, measure_snr) if cache else None
+    path = cache_path(cache, digest, front_end, measures) if cache else None
     entry = read_entry(path) if path else None
     if entry is None:
         values, rate = waveforms.render(source, utterance, front_end.rate)
         # Resampling rounds the length up or down; times must still end inside the recording.
         duration = len(values) / rate if utterance.effects else len(source.values) / source.rate
-        entry = Entry(values, duration, estimate_snr(values, rate) if measure_snr else None)
+        entry = Entry(values, duration, tuple(_ESTIMATORS[name](values, rate) for name in measures))
     return _Loaded(utterance, digest, entry, source.rate, path)
 
 
 def _load_long(
     utterance: Utterance, stream: streaming.Stream, front_end: FrontEnd, cache: Path | None
 ) -> _Loaded:
-    path = cache_path(cache, stream.digest(), front_end, False) if cache else None
+    path = cache_path(cache, stream.digest(), front_end, ()) if cache else None
     entry = read_entry(path) if path else None
     if entry is None:
         entry = Entry(stream.features(front_end), stream.seconds)
@@ -270,10 +277,12 @@ def _load_long(
     return _Loaded(utterance, stream.digest(), entry, stream.rate, path)
 
 
-def _load_ready_made(utterance: Utterance, front_end: FrontEnd, measure_snr: bool) -> _Loaded:
+def _load_ready_made(
+    utterance: Utterance, front_end: FrontEnd, measures: tuple[str, ...]
+) -> _Loaded:
     name = f"utterance {utterance.id}"
-    if measure_snr or utterance.effects:
-        need = "estimating its SNR" if measure_snr else "an audio effect"
+    if "snr" in measures or utterance.effects:
+        need = "estimating its SNR" if "snr" in measures else "an audio effect"
         raise InputError(f"{name}: has ready-made features, but {need} needs audio")
     values = np.asarray(utterance.ready_features())
     duration = len(np.atleast_1d(values)) * front_end.hop_seconds
@@ -284,7 +293,7 @@ def _load_ready_made(utterance: Utterance, front_end: FrontEnd, measure_snr: boo
         )
     values = checked_features(values, name, fewest_frames=0)
     digest = hashlib.sha256(repr(values.shape).encode() + values.tobytes()).hexdigest()
-    return _Loaded(utterance, digest, Entry(values, duration))
+    return _Loaded(utterance, digest, Entry(values, duration, (NO_PITCH,) * len(measures)))
 
 
 def _audio_digest(source: Samples, utterance: Utterance) -> str:

@@ -16,8 +16,9 @@ _BACKGROUND_SHARE = 0.25  # of an utterance's frames
 
 @dataclass(frozen=True, eq=False)
 class FeatureSet:
-    """conditions: [U, C], and then any background. speakers: [U] as in an `Observation`.
+    """conditions: [U, C], then any pitch, then any background.
 
+    speakers: [U] as in an `Observation`.
     adapted: [U] for a `sat` model, whether each had a speaker's transform.
     first_states: by utterance, the state of each frame [T] from which that transform was learnt.
     """
@@ -50,17 +51,24 @@ def read_features(
     snr_source: str,
     cache_dir: str | None,
     known_speakers: Sequence[str] = (),
+    pitch: bool = False,
 ) -> FeatureSet:
-    """names: the conditions. The SNR is "given", "blind", or left at 0 for a search to find."""
+    """names: the conditions. The SNR is "given", "blind", or left at 0 for a search to find.
+
+    pitch: whether it should follow them, if the front end is one for audio.
+    """
     for name in names:
         lacking = [u for u in utterances if name not in u.conditions]
         if lacking and (name != "snr" or snr_source == "given"):
             raise InputError(f"{where(lacking[0])}: has no {name}, which the model needs")
     blind = "snr" in names and snr_source == "blind"
-    features = extract(utterances, front_end, measure_snr=blind, cache_dir=cache_dir)
+    measures = ("snr",) * blind + ("pitch",) * (pitch and front_end.sample_rate is not None)
+    features = extract(utterances, front_end, measures=measures, cache_dir=cache_dir)
     conditions = np.array([[u.conditions.get(n, 0) for n in names] for u in utterances], np.float32)
     if blind:
-        conditions[:, names.index("snr")] = features.estimated_snr
+        conditions[:, names.index("snr")] = features.measured["snr"]
+    if "pitch" in measures:
+        conditions = np.column_stack([conditions, features.measured["pitch"]]).astype(np.float32)
     index: dict[str | None, int] = {name: row for row, name in enumerate(known_speakers)}
     speakers = np.array([index.get(u.speaker, len(index)) for u in utterances], np.int32)
     return FeatureSet(utterances, features, conditions, speakers)

@@ -17,15 +17,15 @@ from segjax.errors import InputError
 from segjax.features.settings import FrontEnd
 
 MEMORY_BYTES = 512 << 20
-_CACHE_VERSION = 1  # raise it whenever the same audio and settings would give another entry
+_CACHE_VERSION = 2  # raise it whenever the same audio and settings would give another entry
 
 
 class Entry(NamedTuple):
-    """An utterance's features [T, F] before normalisation, its seconds, and its SNR if measured."""
+    """An utterance's features [T, F] before normalisation, its seconds, and what was measured."""
 
     values: np.ndarray
     duration: float
-    snr: float | None = None
+    measured: tuple[float, ...] = ()
 
 
 class FeatureStore:
@@ -59,10 +59,10 @@ class FeatureStore:
         return partial(_read_spill, self._spill.fileno(), offset, values.nbytes, values.shape)
 
 
-def cache_path(folder: Path, digest: str, front_end: FrontEnd, measure_snr: bool) -> Path:
+def cache_path(folder: Path, digest: str, front_end: FrontEnd, measures: tuple[str, ...]) -> Path:
     """The file for this content under these settings. Normalisation comes after the cache."""
     settings = dataclasses.replace(front_end, normalise="none", normalise_variance=False)
-    key = hashlib.sha256(repr((_CACHE_VERSION, digest, settings, measure_snr)).encode()).hexdigest()
+    key = hashlib.sha256(repr((_CACHE_VERSION, digest, settings, measures)).encode()).hexdigest()
     return folder / key[:2] / f"{key[2:]}.safetensors"
 
 
@@ -70,15 +70,14 @@ def read_entry(path: Path) -> Entry | None:
     """The cached entry, or None if it is absent or damaged and must be computed again."""
     try:
         arrays = safetensors.numpy.load(path.read_bytes())
-        snr = float(arrays["snr"]) if "snr" in arrays else None
-        return Entry(arrays["values"], float(arrays["duration"]), snr)
+        return Entry(arrays["values"], float(arrays["duration"]), tuple(arrays["measured"]))
     except (OSError, KeyError, safetensors.SafetensorError):
         return None
 
 
 def write_entry(path: Path, entry: Entry) -> None:
     """Write under a name of its own, then rename: several jobs may share one cache."""
-    arrays = {key: np.asarray(value) for key, value in entry._asdict().items() if value is not None}
+    arrays = {key: np.asarray(value) for key, value in entry._asdict().items()}
     partial_path = path.with_suffix(f".{os.urandom(8).hex()}.partial")
     try:
         path.parent.mkdir(parents=True, exist_ok=True)

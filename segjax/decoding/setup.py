@@ -121,8 +121,15 @@ def model_features(
     if source == "auto":
         absent = model.snr_source == "given" and not has_snr(utterances)
         source = "likelihood" if absent else model.snr_source
+    conditioning = model.density.family.conditioning
     speech = read_features(
-        utterances, model.front_end, conditions, source, options.feature_cache, model.speakers
+        utterances,
+        model.front_end,
+        conditions,
+        source,
+        options.feature_cache,
+        model.speakers,
+        conditioning.reads_pitch(model.options),
     )
     if speech.features.dimension != _input_size(model):
         raise InputError(
@@ -135,7 +142,7 @@ def model_features(
     speech = dataclasses.replace(
         projected(plain, model.projection, transforms), first_states=states
     )
-    if model.density.family.conditioning.reads_background(model.options):
+    if conditioning.reads_background(model.options):
         speech = in_its_background(model, speech, plain)
     if source == "likelihood" and "snr" in conditions:
         speech = _with_likeliest_snr(model, speech)

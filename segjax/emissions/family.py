@@ -121,14 +121,17 @@ class Conditioning:
     instantiate(parameters, conditions, options) → the Gaussians that it is under these.
     reads_norms(options) → whether, after LDA, three more columns should follow the features: the
         squared norms of the statics, the deltas and the accelerations that LDA has mixed up.
-    reads_background(options) → whether 1 + F more numbers should follow the conditions: the log
-        energy and the features of the utterance's quietest frames. Only audio has them.
+    reads_pitch(options) → whether the voice's pitch should follow the conditions: in Hz, or 0 if it
+        has none. Only a model of audio gets it.
+    reads_background(options) → whether 1 + F more numbers should come last: the log energy and
+        the features of the utterance's quietest frames. Only a model of audio gets them.
     """
 
     names: Callable[[Any], tuple[str, ...]] = lambda options: ()
     instantiate: Callable[..., Any] | None = None
     reads_norms: Callable[[Any], bool] = lambda options: False
     reads_background: Callable[[Any], bool] = lambda options: False
+    reads_pitch: Callable[[Any], bool] = lambda options: False
 
 
 @dataclass(frozen=True, eq=False)

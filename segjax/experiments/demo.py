@@ -46,7 +46,14 @@ TASKS = {
     "variable": Task(
         "noise whose level varies",
         "noisy",
-        {"model": "variable", "mixtures": 1, "degree": 1, "prior": 100.0, "background": True},
+        {
+            "model": "variable",
+            "mixtures": 1,
+            "degree": 1,
+            "prior": 100.0,
+            "background": True,
+            "pitch": False,
+        },
         {},
     ),
     "segment scores": Task(

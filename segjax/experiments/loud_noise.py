@@ -36,15 +36,21 @@ def run(study: Study, options: Options) -> Report:
     noises = (options.first_noise, options.second_noise)
     for order, (noise, other) in zip(("first", "second"), (noises, noises[::-1]), strict=True):
         noisy = trained_in(study, noise)
-        listens = noisy.options_for(**_PAIR["variable"])["background"]
+        usual = noisy.options_for(**_PAIR["variable"])
         settings = {
             **_PAIR,
-            f"variable, {'without' if listens else 'with'} the background": {
-                "model": "variable",
-                "background": not listens,
+            **{
+                f"variable, {'without' if usual[part] else 'with'} the {part}": {
+                    "model": "variable",
+                    part: not usual[part],
+                }
+                for part in ("pitch", "background")
             },
             "variable, in the paper's form": in_paper_form({"model": "variable"}),
             "gmm, as large as variable": matching(noisy, {}, like=_PAIR["variable"]),
+            "gmm, trained as long as variable": {
+                name: usual[name] for name in ("split_iterations", "iterations")
+            },
         }
         systems = {name: noisy.train(**own) for name, own in settings.items()}
         name, other_name = (plain(x.rpartition("/")[2]) for x in (noise, other))

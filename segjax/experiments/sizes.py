@@ -22,7 +22,9 @@ def floats_per_state(study: Study, options: Mapping[str, Any]) -> int:
     shape, frames = (1, model.mixtures), 40
     seed = Gaussians(jnp.ones(shape), jnp.zeros((*shape, size)), jnp.ones((*shape, size)))
     columns = len(family.conditioning.names(model))
-    columns += (1 + size) * (ready is None and family.conditioning.reads_background(model))
+    if ready is None:
+        columns += family.conditioning.reads_pitch(model)
+        columns += (1 + size) * family.conditioning.reads_background(model)
     noise, conditions = (rng.random((frames, n), np.float32) for n in (size, columns))
     zeros, opens = np.zeros(frames, int), np.arange(frames) % 4 == 0
     aligned = Alignment(

@@ -23,7 +23,8 @@ from segjax.training.train import train
 logger = logging.getLogger(__name__)
 
 _NO_BEARING = ("mixtures", "feature_cache")  # on the defaults of other options
-_BEFORE_THEY_WERE_OPTIONS = {"energy": "log"}  # for a run.json that does not list them
+# For a run.json that does not list them.
+_BEFORE_THEY_WERE_OPTIONS = {"energy": "log", "pitch": False}
 
 
 @dataclass(frozen=True)
@@ -79,7 +80,8 @@ class Study:
         if key not in self.defaults:
             settings = read_settings(kind, self.folds[0].train).flat()
             self.defaults[key] = {k: v for k, v in settings.items() if k not in kind}
-        return {**_BEFORE_THEY_WERE_OPTIONS, **self.defaults[key], **given}
+        earlier = {k: v for k, v in _BEFORE_THEY_WERE_OPTIONS.items() if k not in others}
+        return {**earlier, **self.defaults[key], **given}
 
     def train(self, start: "System | None" = None, **own: Any) -> "System":
         """start: a system whose states and transforms this one takes over."""

@@ -116,7 +116,7 @@ def _condition_ranges(targets: Targets, settings: Settings) -> dict[str, tuple[f
     names = FAMILIES[settings.training.model].conditioning.names(settings.model)
     if not names:
         return {}
-    values = devices.gather({"all": targets.speech.conditions})["all"].T
+    values = devices.gather({"all": targets.speech.conditions[:, : len(names)]})["all"].T
     return {n: (float(v.min()), float(v.max())) for n, v in zip(names, values, strict=True)}
 
 

@@ -65,10 +65,13 @@ def prepare(corpus: Corpus, settings: Settings) -> Targets:
     snr_source = training.snr_source
     if snr_source == "auto":
         snr_source = "given" if has_snr(corpus.utterances) else "blind"
-    names = FAMILIES[training.model].conditioning.names(settings.model)
+    conditioning = FAMILIES[training.model].conditioning
+    names, pitch = conditioning.names(settings.model), conditioning.reads_pitch(settings.model)
     own, speakers = devices.own_share(corpus.utterances), speakers_of(corpus)
     speech = devices.together(
-        lambda: read_features(own, front_end, names, snr_source, training.feature_cache, speakers)
+        lambda: read_features(
+            own, front_end, names, snr_source, training.feature_cache, speakers, pitch
+        )
     )
     streams, size = settings.model.streams, speech.features.dimension
     if size % streams and training.recipe in ("mono", "triphone") and not training.init_model:

@@ -63,13 +63,13 @@ def test_normalisation_pools_the_right_frames(by, groups, variance):
 def test_silence_and_audio_shorter_than_a_window():
     utterances = [Utterance("a", hiss(0, 199)), Utterance("b", Samples(np.zeros(8000), 8000))]
     features = extract(
-        utterances, FrontEnd(sample_rate=8000, normalise_variance=True), measure_snr=True
+        utterances, FrontEnd(sample_rate=8000, normalise_variance=True), measures=("snr", "pitch")
     )
     assert [(x.shape, x.dtype) for x in features] == [((0, 39), "float32"), ((98, 39), "float32")]
     assert features.lengths.tolist() == [0, 98]
     assert features.durations.tolist() == [199 / 8000, 1]
     assert np.abs(features[1]).max() < 0.1
-    assert np.isfinite(features.estimated_snr).all()
+    assert np.isfinite(features.measured["snr"]).all()
 
 
 def test_ready_made_features_are_only_normalised():
@@ -117,16 +117,16 @@ def test_digests_follow_content_and_effects_but_not_paths(tmp_path):
 
 def test_the_cache_is_used_but_never_stale(tmp_path, monkeypatch):
     cache, utterances = tmp_path / "cache", [recorded(tmp_path / "a.wav", hiss(0))]
-    first = extract(utterances, PLAIN, measure_snr=True, cache_dir=cache)
+    first = extract(utterances, PLAIN, measures=("snr", "pitch"), cache_dir=cache)
     with monkeypatch.context() as patch:
         patch.setattr(features_module.waveforms, "render", None)
-        again = extract(utterances, PLAIN, measure_snr=True, cache_dir=cache)
+        again = extract(utterances, PLAIN, measures=("snr", "pitch"), cache_dir=cache)
     assert_same(again, first)
-    assert (again.estimated_snr, again.durations) == (first.estimated_snr, first.durations)
+    assert (again.measured, again.durations) == (first.measured, first.durations)
 
     recorded(tmp_path / "a.wav", hiss(1))
     for front_end in [PLAIN, replace(PLAIN, features="plp")]:
-        cached = extract(utterances, front_end, measure_snr=True, cache_dir=cache)
+        cached = extract(utterances, front_end, measures=("snr", "pitch"), cache_dir=cache)
         assert_same(cached, extract(utterances, front_end))
 
 

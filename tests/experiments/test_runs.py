@@ -215,6 +215,14 @@ def test_a_study_keeps_the_defaults_that_it_was_run_with(monkeypatch):
     assert (training.mmi_method, training.iterations, front_end.deltas) == ("whole", 5, 1)
 
 
+def test_a_study_that_was_run_before_an_option_existed_does_not_take_its_new_default():
+    folds, recorded = [Fold(toy.corpus(max_words=1), toy.unseen())], {}
+    assert Study(folds, {}, recorded).options_for(model="variable")["pitch"]
+    del recorded["--model=variable"]["pitch"]
+    options = Study(folds, {}, recorded).options_for(model="variable")
+    assert not read_settings(options, folds[0].train).model.pitch
+
+
 def test_the_same_samples_at_another_rate_are_other_data():
     corpora = (corpus_from_arrays([np.ones(9)], sample_rate=rate) for rate in (8000, 16000))
     slow, fast = (fingerprint(corpus, []) for corpus in corpora)

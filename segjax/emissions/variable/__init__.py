@@ -6,7 +6,8 @@ With φ(ν) the monomials of the utterance's conditions ν, mapped to [−1, 1]:
 
 The paper has a scalar ν, constant variances and no prior. The prior draws each component's curve
 towards one that all components predict, so that thin data gives little more than the plain model.
-Under it, further terms follow how the utterance's background differs from the usual one at its ν.
+Under it, further terms follow how the utterance's background differs from the usual one at its ν,
+and the pitch of its voice.
 """
 
 from collections.abc import Mapping
@@ -31,8 +32,16 @@ from segjax.emissions.family import (
 from segjax.emissions.polynomials import exponents
 from segjax.emissions.scopes import Shared
 from segjax.emissions.variable import paper, prior
-from segjax.emissions.variable.curves import Options, Polynomials, instantiate, usual_background
+from segjax.emissions.variable.curves import (
+    Options,
+    Polynomials,
+    instantiate,
+    usual_background,
+    voices_of,
+)
 from segjax.errors import InputError
+
+_FOR_SINGLE_WORDS = {"pitch": True, "split_iterations": 3, "iterations": 3}
 
 
 def score(parameters: Polynomials, observation: Observation, options: Options) -> Components:
@@ -56,20 +65,22 @@ def initialise(
     """The conventional model, with every term but the constant at zero."""
     states, variables = len(gaussians.weight), len(options.variables)
     named = alignment.conditions[:, :variables]
-    background = alignment.conditions.shape[1] > variables
+    is_audio = alignment.conditions.shape[1] > variables
+    background, pitch = options.background and is_audio, options.pitch and is_audio
 
     def constant(values: Array, degree: int, more: int) -> Array:
-        terms = len(exponents(variables, degree)) + more * background
+        terms = len(exponents(variables, degree)) + more
         return jnp.pad(values[..., None], [(0, 0)] * 3 + [(0, terms - 1)])
 
     shared = {"unit": _joined_units(alignment.owners), "all": np.zeros(states, int)}
     start = Polynomials(
         gaussians.weight,
-        constant(gaussians.mean, options.degree, 2),
-        constant(jnp.log(gaussians.variance), options.variance_degree, 1),
+        constant(gaussians.mean, options.degree, 2 * background + pitch),
+        constant(jnp.log(gaussians.variance), options.variance_degree, background),
         Shared(jnp.asarray(named.min(0))),
         Shared(jnp.asarray(named.max(0))),
         jnp.asarray(shared.get(options.tie, np.arange(states)), jnp.float32),
+        voices=voices_of(alignment.conditions[:, variables]) if pitch else None,
     )
     if not background:
         return start
@@ -125,14 +136,15 @@ def diagnose(parameters: Polynomials, options: Options) -> list[str]:
 
 
 def count(parameters: Polynomials, options: Options) -> int:
-    return count_floats(parameters, fixed=["low", "high", "group", "usual"])
+    return count_floats(parameters, fixed=["low", "high", "group", "usual", "voices"])
 
 
 def defaults_for(given: Mapping[str, Any], sentences: bool) -> Mapping[str, Any]:
     """Without a prior, or with the damping or tying that it replaces, the form is the paper's.
 
-    A single word's frames say less than as many of a sentence's, so its prior is stronger. And its
-    background, once the mean is subtracted, tells of the word as much as of the noise.
+    A single word's frames say less than as many of a sentence's, so its prior is stronger, and long
+    training overfits. Its background, once the mean is subtracted, tells of the word as much as of
+    the noise. Its pitch tells of the voice, of which a sentence's own mean says enough.
     """
     if not given.get("prior", {"damping", "tie"}.isdisjoint(given)):
         return {}
@@ -142,12 +154,15 @@ def defaults_for(given: Mapping[str, Any], sentences: bool) -> Mapping[str, Any]
         "prior": 1000.0 if sentences else 20_000.0,
         "variance_degree": degree if degree in (0, 1) else 2,
         "background": sentences and follows_noise and given.get("streams", 1) == 1,
+        **(_FOR_SINGLE_WORDS if follows_noise and not sentences else {}),
     }
 
 
 def check(options: Options, deltas: int) -> None:
     if options.background and (not options.prior or options.streams > 1):
         raise InputError("background: needs a prior above 0, and one stream")
+    if options.pitch and not options.prior:
+        raise InputError("pitch: needs a prior above 0")
 
 
 FAMILY = Family(
@@ -162,6 +177,7 @@ FAMILY = Family(
         lambda options: options.variables,
         instantiate,
         reads_background=lambda options: options.background,
+        reads_pitch=lambda options: options.pitch,
     ),
     Evaluation(sample=sample, count=count),
 )

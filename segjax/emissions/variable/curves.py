@@ -48,6 +48,11 @@ class Options(ModelOptions):
         "Variable: also follow the level and the spectrum of each utterance's own background. It "
         "needs audio and a prior, and is then on in training on sentences.",
     )
+    pitch: bool = option(
+        False,
+        "Variable: the means also follow the pitch of each utterance's voice. It needs audio and a "
+        "prior, and is then on in training on single words.",
+    )
 
 
 class Polynomials(NamedTuple):
@@ -57,6 +62,7 @@ class Polynomials(NamedTuple):
     group: [S] states with the same number share their polynomials, if these are tied.
     usual: [1 + F, K + 1] for the background's level and features: the polynomial in the conditions
         that predicts each, and the factor that brings the rest to a deviation of ½.
+    voices: [3] the lowest, the usual and the highest pitch in training, in Hz.
     """
 
     weight: Array
@@ -66,34 +72,48 @@ class Polynomials(NamedTuple):
     high: Shared
     group: Array
     usual: Shared | None = None
+    voices: Shared | None = None
 
 
 def basis(parameters: Polynomials, conditions: Array, degree: int) -> Array:
-    """[K] the monomials of the conditions [C], which the background [1 + F] may follow."""
+    """[K] the monomials of the conditions [C], which the pitch and the background may follow."""
     low, high = parameters.low.value, parameters.high.value
     return monomials(to_unit_range(conditions[..., : len(low)], low, high), degree)
 
 
 def terms(parameters: Polynomials, conditions: Array, options: Options) -> tuple[Array, Array]:
-    """φ of the means [P, F] and of the log variances [Q]. With no background, it is the usual."""
+    """φ of the means [P, F] and of the log variances [Q].
+
+    The terms are the monomials, then any of the background, then any of the pitch. If only the
+    named conditions are given, the background and the pitch are the usual ones.
+    """
     of_mean, of_variance = (
         basis(parameters, conditions, degree)
         for degree in (options.degree, options.variance_degree)
     )
     size, heard = parameters.mean.shape[-2], conditions[len(parameters.low.value) :]
-    shared = jnp.broadcast_to(of_mean[:, None], (len(of_mean), size))
-    if parameters.usual is None:
-        return shared, of_variance
-    usual, unusual = parameters.usual.value, jnp.zeros(1 + size)
-    if len(heard):
-        unusual = (heard - (usual[:, :-1] * of_mean).sum(1)) * usual[:, -1]
-        unusual = jnp.clip(unusual, -_FURTHEST, _FURTHEST)
-    level, features = unusual[0], unusual[1:]
-    return jnp.vstack([shared, jnp.full(size, level), features]), jnp.append(of_variance, level)
+    rows = [jnp.broadcast_to(of_mean[:, None], (len(of_mean), size))]
+    if parameters.usual is not None:
+        usual, unusual = parameters.usual.value, jnp.zeros(1 + size)
+        if len(heard):
+            unusual = (heard[-1 - size :] - (usual[:, :-1] * of_mean).sum(1)) * usual[:, -1]
+            unusual = jnp.clip(unusual, -_FURTHEST, _FURTHEST)
+        rows += [jnp.full(size, unusual[0]), unusual[1:]]
+        of_variance = jnp.append(of_variance, unusual[0])
+    if parameters.voices is not None:
+        rows.append(
+            jnp.full(size, _octaves(heard[0], *parameters.voices.value) if len(heard) else 0)
+        )
+    return jnp.vstack(rows), of_variance
+
+
+def _octaves(pitch: Array, low: Array, usual: Array, high: Array) -> Array:
+    """How far a pitch lies above the usual one. An utterance without a pitch counts as usual."""
+    return jnp.where(pitch > 0, jnp.log2(jnp.clip(pitch, low, high) / usual), 0)
 
 
 def orders(parameters: Polynomials, coefficients: Array, degree: int) -> np.ndarray:
-    """The degree of each term but the constant. Those of the background are linear."""
+    """The degree of each term but the constant. Those after the monomials are linear."""
     own = exponents(len(parameters.low.value), degree).sum(1)[1:]
     return np.append(own, np.ones(coefficients.shape[-1] - 1 - len(own), int))
 
@@ -111,11 +131,18 @@ def instantiate(parameters: Polynomials, conditions: Array, options: Options) ->
 
 
 def usual_background(parameters: Polynomials, conditions: np.ndarray, options: Options) -> Shared:
-    """`Polynomials.usual`, by least squares on the rows [n, C + 1 + F] of the training set."""
+    """`Polynomials.usual`, by least squares on the rows [n, ... + 1 + F] of the training set."""
     rows = np.unique(conditions, axis=0)
     known = np.asarray(basis(parameters, jnp.asarray(rows), options.degree), float)
-    heard = rows[:, len(parameters.low.value) :]
+    heard = rows[:, -1 - parameters.mean.shape[-2] :]
     fit = np.linalg.lstsq(known, heard, rcond=1e-4)[0]
     deviation = (heard - known @ fit).std(0)
     factor = np.where(deviation > 1e-4, 0.5 / np.maximum(deviation, 1e-4), 0)
     return Shared(jnp.asarray(np.column_stack([fit.T, factor]), jnp.float32))
+
+
+def voices_of(pitches: np.ndarray) -> Shared:
+    """`Polynomials.voices`, from the pitch [n] of each training frame's utterance."""
+    voiced = pitches[pitches > 0] if pitches.any() else np.ones(1)
+    # The few lowest and highest are mostly errors of an octave.
+    return Shared(jnp.asarray(np.percentile(voiced, [1, 50, 99]), jnp.float32))

@@ -2,11 +2,14 @@
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from segjax.emissions.mixtures import NO_DATA
 from segjax.emissions.variable.curves import Options, Polynomials, orders
 from segjax.emissions.variable.shrinkage import solve, towards_prior, traits_of, without_constant
+
+_PITCH_FRAMES = 1000.0  # the strongest prior on its term: a voice changes each sound in its own way
 
 
 def mean_change(parameters: Polynomials, matrix: Array, gradient: Array, options: Options) -> Array:
@@ -19,8 +22,10 @@ def mean_change(parameters: Polynomials, matrix: Array, gradient: Array, options
     corner, edge = jnp.maximum(matrix[..., 0, :1], NO_DATA), matrix[..., 0, 1:]
     reduced, reduced_gradient = without_constant(matrix, gradient)
     # Terms that the data cannot fix are held back, the higher ones most firmly.
-    order = orders(parameters, old, options.degree)
+    order = orders(parameters, old, options.degree).astype(np.float32)
     frames = options.prior or options.damping
+    if parameters.voices is not None:
+        order[-1] = min(_PITCH_FRAMES / frames, 1)
     hold = (frames * jnp.exp(-parameters.log_variance[..., :1]) + 1e-5 * corner) * order
     traits = traits_of(old, old)
     if options.tie != "none":
