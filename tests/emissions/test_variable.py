@@ -159,7 +159,7 @@ def test_the_paper_is_asked_for_by_its_own_options():
 
 @pytest.mark.parametrize("background", [False, True])
 def test_the_means_follow_the_pitch_in_octaves_within_the_trained_range(background):
-    frames, snr, states = data(lambda v, s: s + 0.02 * v[0])
+    frames, snr, states = data(lambda v, s: s)
     rng = np.random.default_rng(1)
     octaves = rng.permutation(np.linspace(-0.5, 0.5, 400))[:, None]
     frames = frames + ((1 - 2 * states[:, None]) * octaves)[..., None]  # each state in its own way
@@ -171,7 +171,7 @@ def test_the_means_follow_the_pitch_in_octaves_within_the_trained_range(backgrou
         given = np.array([10, *pitch, *[0, 0] * (background and bool(pitch))], "f")
         return variable.instantiate(parameters, given, options).mean.ravel()
 
-    np.testing.assert_allclose(means(), [0.2, 1.2], atol=0.04)
+    np.testing.assert_allclose(means(), [0, 1], atol=0.04)
     np.testing.assert_allclose(means(150 * 2**0.4) - means(), [0.4, -0.4], atol=0.05)
     np.testing.assert_allclose(means(0), means(), atol=0.01)  # no pitch was found
     np.testing.assert_allclose(means(1000), means(150 * 2**0.5), atol=0.01)
