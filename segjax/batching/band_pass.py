@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from segjax import compiling
 from segjax.batching import devices
 from segjax.batching.batches import Excerpt
 from segjax.batching.tile_scores import Scoring, TranscriptScores, WindowScores
@@ -173,7 +174,8 @@ class BandPass:
         entering = np.full((size, *self.durations, lanes.width), -np.inf, np.float32)
         entering.reshape(size, -1)[:, : lanes.width] = lanes.cut("start", first)
         offsets, totals, pressed = np.zeros(size), np.full(size, -np.inf), np.zeros(size, bool)
-        advance, behind = devices.with_wide_vectors(forward_tile), None
+        compiled = compiling.quickly if self.method == "path" else compiling.thoroughly
+        advance, behind = compiled(forward_tile, static_argnums=0), None
         for time in range(0, lengths.max(), score.tile):
             window, remaining = lanes.window(first), lengths - time
             goes_on = remaining > score.tile
@@ -227,7 +229,7 @@ class BandPass:
             local = np.clip(node - first, 0, lanes.width - 1)
             (node, frames_left), (nodes, entered, duration) = jax.tree.map(
                 np.asarray,
-                retrace_tile(window, kept, local, frames_left, remaining),
+                compiling.quickly(retrace_tile)(window, kept, local, frames_left, remaining),
             )
             node = node + first
             pressed |= (lanes.edges(first, pushed)[rows, nodes] & (nodes >= 0)).any(1)

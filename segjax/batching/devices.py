@@ -5,7 +5,6 @@ agree on shapes or on the number of batches: they meet only in `total` and `gath
 """
 
 import contextlib
-import functools
 import json
 import os
 import time
@@ -71,18 +70,6 @@ def over_lanes(function: Callable[..., R], *arguments: Any, together: int | None
         return jax.vmap(function)(*arguments)
     size = together and min(together, lanes)
     return jax.lax.map(lambda lane: function(*lane), arguments, batch_size=size)
-
-
-@functools.cache
-def with_wide_vectors(step: Callable[..., R]) -> Callable[..., R]:
-    """A jitted step whose first argument is static, compiled to fill AVX-512's registers.
-
-    XLA fills half of each by default. It refuses an option that it no longer knows, so only the
-    releases that were tried get this one. The result cannot be called under another `jit`.
-    """
-    if kind() != "cpu" or jax.__version_info__ >= (0, 11):
-        return step
-    return jax.jit(step, static_argnums=0, compiler_options={"xla_cpu_prefer_vector_width": 512})
 
 
 def core_count() -> int:

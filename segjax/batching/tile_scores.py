@@ -12,6 +12,7 @@ import numpy as np
 from jax import Array
 from numpy.lib.stride_tricks import sliding_window_view
 
+from segjax import compiling
 from segjax.batching import devices
 from segjax.batching.batches import Excerpt
 from segjax.corpus.feature_set import FeatureSet
@@ -58,7 +59,8 @@ class Scoring(NamedTuple):
 
     def score(self, states: np.ndarray, *heard: np.ndarray) -> Array:
         given = devices.spread((states, Observation._make(heard)))
-        return devices.with_wide_vectors(score_tile)(self.density, self.parameters, *given)
+        step = compiling.quickly(score_tile, static_argnums=0)
+        return step(self.density, self.parameters, *given)
 
 
 class WindowScores:

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from segjax import compiling
 from segjax.batching import devices
 from segjax.batching.batches import Excerpt
 from segjax.corpus.feature_set import FeatureSet
@@ -52,7 +53,11 @@ def fits(
     """One pass over all the states gives each `Fit`, in order."""
     parameters = devices.replicate(acoustic.prepared(model.density, model.parameters))
     step = functools.partial(
-        fit_step, model.density, components, parameters, model.inventory.silent
+        compiling.quickly(fit_step, static_argnums=(0, 1)),
+        model.density,
+        components,
+        parameters,
+        model.inventory.silent,
     )
     tiles = (tile for own in visits for tile in _tiles(model, speech, own))
     results = devices.run_all(lambda batch: step(*devices.spread(batch)), _batched(tiles))

@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from segjax import compiling
 from segjax.batching import devices
 from segjax.batching.band_pass import Cells
 from segjax.batching.batches import Excerpt
@@ -89,6 +90,7 @@ class Posteriors:
         if durations not in self._transitions:
             self._transitions[durations] = self._count_transitions(durations)
         placed = devices.replicate(parameters)
+        step = compiling.quickly(accumulate_step, static_argnums=0, donate_argnums=2)
 
         def run(block: Block) -> Any:
             # A block's sums stay on the device: a step touches few of their rows.
@@ -100,7 +102,7 @@ class Posteriors:
             def scores() -> Iterator[Array]:
                 nonlocal sums
                 for batch in itertools.chain([first], batches):
-                    score, sums = accumulate_step(density, placed, sums, *batch)
+                    score, sums = step(density, placed, sums, *batch)
                     yield score
 
             return sum(map(float, devices.fetched(scores()))), sums

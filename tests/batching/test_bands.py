@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 import segjax
-from segjax import trellis
+from segjax import compiling, trellis
 from segjax.batching import band_pass, bands, tile_scores
 from segjax.batching.batches import Excerpt
 from segjax.corpus.feature_set import read_features
@@ -165,9 +165,10 @@ def test_a_flat_start_on_long_sentences_learns_the_language_in_a_few_shapes():
     corpus = segjax.corpus_from_arrays(
         arrays, texts, lexicon={w: toy.LEXICON[w][:1] for w in ("ab", "dc")}
     )
-    before = band_pass.forward_tile._cache_size()
+    step = compiling.thoroughly(band_pass.forward_tile, static_argnums=0)
+    before = step._cache_size()
     model = segjax.train(corpus, **toy.QUICK)
-    assert band_pass.forward_tile._cache_size() - before <= 3
+    assert 1 <= step._cache_size() - before <= 3
     values = [value for size, value in model.history["log_likelihood"] if "2 per" in size]
     assert np.diff(values).min() > -1e-4
     frames, words, starts = sentence(25, seed=99)
@@ -180,7 +181,8 @@ def test_every_step_lowers_cleanly_for_gpu_and_tpu(family, monkeypatch):
     from segjax.training import posteriors
 
     model, calls = toy.model(family), {}
-    monkeypatch.setattr(bands.devices, "with_wide_vectors", lambda step: step)
+    for name in ("quickly", "thoroughly"):
+        monkeypatch.setattr(compiling, name, lambda step, **options: step)
     steps = [(band_pass, name) for name in ("forward_tile", "backward_tile", "retrace_tile")]
     for module, name in [*steps, (tile_scores, "score_tile"), (posteriors, "accumulate_step")]:
 
