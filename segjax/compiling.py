@@ -28,7 +28,7 @@ def thoroughly(step: Callable[..., R], **jit_options: Any) -> Callable[..., R]:
 
 @functools.cache
 def quickly(step: Callable[..., R], **jit_options: Any) -> Callable[..., R]:
-    """In a third of the time. Matrix products and the recursion under MAX run no slower for it."""
+    """In about half the time. Matrix products and the recursion under MAX run no slower for it."""
     return _with_options(step, _WIDE | _QUICK, jit_options)
 
 

@@ -1,3 +1,4 @@
+import dataclasses
 import functools
 
 import jax
@@ -6,6 +7,8 @@ import numpy as np
 import pytest
 from scipy.linalg import block_diag
 
+import segjax
+from segjax.corpus.synthetic import synthetic_corpus
 from segjax.emissions import gmm, mixtures, variable
 from segjax.emissions.family import Alignment, Observation
 from segjax.emissions.variable import Options, shrinkage
@@ -175,3 +178,21 @@ def test_the_means_follow_the_pitch_in_octaves_within_the_trained_range(backgrou
     np.testing.assert_allclose(means(150 * 2**0.4) - means(), [0.4, -0.4], atol=0.05)
     np.testing.assert_allclose(means(0), means(), atol=0.01)  # no pitch was found
     np.testing.assert_allclose(means(1000), means(150 * 2**0.5), atol=0.01)
+
+
+def test_a_model_of_single_words_learns_that_higher_voices_have_higher_formants(tmp_path):
+    corpus = synthetic_corpus(voices=16, takes=2, snrs=(25, 35))
+    quick = {"states": 5, "mixtures": 1, "deltas": 0, "normalise": "none", "flat_iterations": 6}
+    segjax.save_model(segjax.train(corpus, model="variable", **quick), tmp_path / "model")
+    model = segjax.load_model(tmp_path / "model")
+    low, usual, high = model.parameters.emission[0].voices.value
+    assert 70 < low < 120 < usual < 180 < high < 250  # the voices are drawn from 95 to 205 Hz
+
+    def total(speech):
+        return sum(found.score for found in segjax.decode(model, speech).hypotheses.values())
+
+    # Ready-made features have no pitch, so they count as usual.
+    frames = segjax.corpus_features(model, corpus)
+    unheard = [dataclasses.replace(u, audio=None, features=frames[u.id]) for u in corpus.utterances]
+    assert total(corpus) > total(segjax.Corpus(tuple(unheard))) + 5 * len(corpus)
+    assert segjax.instantiate(model, {"snr": 30}).family == "gmm"

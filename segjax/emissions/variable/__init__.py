@@ -144,7 +144,7 @@ def defaults_for(given: Mapping[str, Any], sentences: bool) -> Mapping[str, Any]
 
     A single word's frames say less than as many of a sentence's, so its prior is stronger, and long
     training overfits. Its background, once the mean is subtracted, tells of the word as much as of
-    the noise. Its pitch tells of the voice, of which a sentence's own mean says enough.
+    the noise. Its pitch helps, where that of a sentence did not.
     """
     if not given.get("prior", {"damping", "tie"}.isdisjoint(given)):
         return {}
