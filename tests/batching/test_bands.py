@@ -166,9 +166,9 @@ def test_a_flat_start_on_long_sentences_learns_the_language_in_a_few_shapes():
         arrays, texts, lexicon={w: toy.LEXICON[w][:1] for w in ("ab", "dc")}
     )
     step = compiling.thoroughly(band_pass.forward_tile, static_argnums=0)
-    before = step._cache_size()
+    step.clear_cache()  # other tests compile the same shapes
     model = segjax.train(corpus, **toy.QUICK)
-    assert 1 <= step._cache_size() - before <= 3
+    assert 1 <= step._cache_size() <= 3
     values = [value for size, value in model.history["log_likelihood"] if "2 per" in size]
     assert np.diff(values).min() > -1e-4
     frames, words, starts = sentence(25, seed=99)
