@@ -15,6 +15,12 @@ def test_boundary_frame_inverts_boundary_time(rate):
         assert front_end.boundary_frame(front_end.boundary_time(frame)) == frame
 
 
+@pytest.mark.parametrize("rate", [None, 22050])
+def test_all_boundaries_at_once_are_those_of_each_frame(rate):
+    front_end = FrontEnd(sample_rate=rate)
+    assert front_end.boundary_times(300).tolist() == [*map(front_end.boundary_time, range(300))]
+
+
 def test_boundaries_do_not_drift_and_end_inside_the_audio():
     front_end = FrontEnd(sample_rate=22050)
     centres = [(220 * t + 551 / 2) / 22050 for t in (359_999, 360_000)]
