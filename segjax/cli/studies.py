@@ -9,8 +9,8 @@ from pathlib import Path
 from segjax.cli.common import Output, Process, family_fields, set_up
 from segjax.cli.flags import only, parse
 from segjax.corpus.load import Reading
-from segjax.errors import InputError
-from segjax.experiments import DRIVERS, runs
+from segjax.errors import InputError, abridged
+from segjax.experiments import DRIVERS, checks, runs
 from segjax.experiments import demo as demonstration
 from segjax.experiments.report import Report
 from segjax.features.settings import FrontEnd
@@ -51,16 +51,18 @@ def run(arguments: Sequence[str]) -> None:
 
 
 def check(arguments: Sequence[str]) -> None:
-    groups = [runs.Places, runs.Checking, Process]
+    groups = [runs.Places, checks.Checking, Process]
     given = parse("check", arguments, groups, ["corpus"], ["result_dir"])
     set_up(given)
-    places, checking = select(runs.Places, given), select(runs.Checking, given)
-    if differences := runs.check(Path(given["result_dir"]), places, checking):
-        raise InputError("\n  ".join([f"{given['result_dir']} is not reproduced:", *differences]))
-    print(
-        f"{given['result_dir']}: reproduced, each figure of metrics.json within "
-        f"{checking.tolerance} plus {runs.RELATIVE_TOLERANCE:.1%} of its value"
-    )
+    folder, checking = Path(given["result_dir"]), select(checks.Checking, given)
+    verdict = checks.check(folder, select(runs.Places, given), checking)
+    if verdict.differences:
+        nor = "" if verdict.closest == folder else f", nor its closest repeat, {verdict.closest}"
+        raise InputError("\n  ".join([f"{folder} is not reproduced{nor}:", *verdict.differences]))
+    within = f"within {checking.tolerance} plus {checks.RELATIVE_TOLERANCE:.1%} of its value"
+    print(f"{verdict.closest}: reproduced, each figure of metrics.json {within}")
+    if moved := verdict.from_original:
+        print(f"That is a repeat. The figures of {folder} itself differ: {abridged(moved, 3)}")
 
 
 def _show(report: Report, out: Path) -> None:

@@ -1,10 +1,9 @@
-"""Running a driver, recording what went into it, and checking a stored result against a new run."""
+"""Running a driver, and recording what went into it."""
 
-import dataclasses
 import importlib.metadata
 import json
 import platform
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -18,13 +17,12 @@ from segjax.corpus.load import Reading, load_corpus
 from segjax.corpus.splits import speaker_folds
 from segjax.errors import InputError
 from segjax.experiments import DRIVERS
-from segjax.experiments.fingerprints import Fingerprint, changes, fingerprint
+from segjax.experiments.fingerprints import Fingerprint, fingerprint
 from segjax.experiments.report import Report, plain
 from segjax.experiments.study import Fold, Study, as_flags, with_utterances
 from segjax.files import write_json
 from segjax.options import names, option, same_as, select
 
-RELATIVE_TOLERANCE = 0.002
 _NOISES = ("seen", "unseen", "added", "first", "second")
 FILE_FLAGS = ("lexicon", "ngram", *(f"{x}_noise" for x in _NOISES))
 _PLACED = (*FILE_FLAGS, "test_corpus")  # recorded by name alone, and looked for in `data_dirs`
@@ -59,21 +57,6 @@ class Places:
     allow_pipes: bool = same_as(Reading, "allow_pipes")
     data_dirs: tuple[str, ...] = option(
         (), "Folders to look in for noises, lexicons, n-grams and a test corpus."
-    )
-
-
-@dataclass(frozen=True)
-class Checking:
-    tolerance: float = option(
-        0.004,
-        f"How far a figure may move, besides {RELATIVE_TOLERANCE:.1%} of its value. "
-        "0.01 is one point of an error rate.",
-        minimum=0,
-    )
-    checkpoints: str | None = option(
-        None,
-        "A folder that keeps every system, so that a stopped check resumes and like ones share "
-        "their training. What it already holds is not trained again, so start with an empty one.",
     )
 
 
@@ -136,10 +119,16 @@ def _located(flag: str, name: str, places: Places) -> str:
 def run(flags: Mapping[str, Any], places: Places, folder: Path) -> Report:
     study, options, data = prepare(flags, places)
     report = DRIVERS[flags["experiment"]].run(study, options)
+    write_result(folder, flags, study, data, report)
+    return report
+
+
+def write_result(
+    folder: Path, flags: Mapping[str, Any], study: Study, data: Fingerprint, report: Report
+) -> None:
     write_record(folder, flags, study, data)
     data_note = f"{_sizes(study)}. {plain(flags.get('credit', ''))}".strip()
     write_report(folder, report, f"{data_note}\n\n{training_note(_recorded(flags))}")
-    return report
 
 
 def _recorded(flags: Mapping[str, Any]) -> dict[str, Any]:
@@ -157,19 +146,19 @@ def write_record(folder: Path, flags: Mapping[str, Any], study: Study, data: Fin
         "seed": study.seed,
         "data": data.whole,
         "data_parts": data.parts,
-        "versions": _versions(),
-        "machine": _machine(),
+        "versions": versions(),
+        "machine": machine(),
         "defaults": study.defaults,
     }
     write_json(folder / "run.json", record)
 
 
-def _versions() -> dict[str, str]:
+def versions() -> dict[str, str]:
     libraries = {n: importlib.metadata.version(n) for n in ("jax", "jaxlib", "numpy", "optax")}
     return {"segjax": __version__, "python": platform.python_version(), **libraries}
 
 
-def _machine() -> dict[str, Any]:
+def machine() -> dict[str, Any]:
     """A processor's vector instructions decide the order of its sums, and so their rounding."""
     vectors = np.show_config("dicts")["SIMD Extensions"].get("found", [])
     return {
@@ -191,59 +180,12 @@ def _sizes(study: Study) -> str:
 
 
 def write_report(folder: Path, report: Report, data: str) -> None:
-    write_json(folder / "metrics.json", _rounded(report.metrics))
+    write_json(folder / "metrics.json", rounded(report.metrics))
     text = "\n\n".join([f"# {report.title}", data, *report.parts])
     (folder / "report.md").write_text(text + "\n", encoding="utf-8")
     for name, figure in report.figures.items():
         figure.savefig(folder / f"{name}.png")
 
 
-def _rounded(metrics: Mapping[str, Any]) -> Any:
+def rounded(metrics: Mapping[str, Any]) -> Any:
     return json.loads(json.dumps(metrics), parse_float=lambda text: float(f"{float(text):.5g}"))
-
-
-def check(folder: Path, places: Places, checking: Checking) -> list[str]:
-    """What differs between a stored result and a new run; empty if nothing does."""
-    try:
-        record, stored = (
-            json.loads((folder / name).read_text(encoding="utf-8"))
-            for name in ("run.json", "metrics.json")
-        )
-        flags, seed = dict(record["flags"]), record["seed"]
-        data = Fingerprint(str(record["data"]), dict(record.get("data_parts", {})))
-        driver, versions = DRIVERS[flags["experiment"]], dict(record["versions"])
-        machine = dict(record.get("machine", {}))
-        defaults = None  # release 0.1 recorded none
-        if "defaults" in record:
-            defaults = {key: dict(values) for key, values in dict(record["defaults"]).items()}
-    except (ValueError, KeyError, TypeError) as error:
-        raise InputError(f"{folder}: run.json or metrics.json is damaged: {error}") from None
-    study, options, fresh = prepare({**flags, "checkpoints": checking.checkpoints}, places)
-    study = dataclasses.replace(study, defaults=defaults)
-    if changed := changes(data, fresh):
-        return changed
-    if seed != study.seed:
-        return [f"the seed: run.json says {seed}, but its flags give {study.seed}"]
-    metrics = _rounded(driver.run(study, options).metrics)
-    moved = list(differences(stored, metrics, "metrics", checking.tolerance))
-    # Other versions and machines round differently, so they may be the cause.
-    here = {name: value for name, value in _machine().items() if name in machine}
-    return moved and [
-        *moved,
-        *differences(versions, _versions(), "versions", 0),
-        *differences(machine, here, "machine", 0),
-    ]
-
-
-def differences(stored: Any, fresh: Any, path: str, tolerance: float) -> Iterator[str]:
-    if isinstance(stored, list) and isinstance(fresh, list):
-        stored, fresh = dict(enumerate(stored)), dict(enumerate(fresh))
-    if isinstance(stored, dict) and isinstance(fresh, dict):
-        for key in {**stored, **fresh}:
-            if not str(key).endswith("seconds"):
-                yield from differences(stored.get(key), fresh.get(key), f"{path}/{key}", tolerance)
-    elif isinstance(stored, int | float) and isinstance(fresh, int | float):
-        if not abs(stored - fresh) <= tolerance + RELATIVE_TOLERANCE * abs(fresh):
-            yield f"{path}: was {stored} and is now {fresh}"
-    elif stored != fresh:
-        yield f"{path}: was {stored} and is now {fresh}"
