@@ -99,6 +99,8 @@ def test_the_kept_run_of_a_result_of_release_01_has_that_releases_defaults(resul
     edit(result / "run.json", lambda record: record.pop("defaults"))
     check(result, f"--out={tmp_path / 'kept'}")
     assert json.loads((tmp_path / "kept" / "run.json").read_text())["defaults"] is None
+    assert "defaults of release 0.1" in (tmp_path / "kept" / "report.md").read_text()
+    assert "release 0.1" not in (result / "report.md").read_text()
     assert check(tmp_path / "kept")[0] == 0
 
 
