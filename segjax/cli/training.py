@@ -20,7 +20,7 @@ from segjax.features.settings import FrontEnd
 from segjax.files import refuse_occupied
 from segjax.model import store
 from segjax.options import option
-from segjax.training import checkpoints, recipe, released
+from segjax.training import checkpoints, recipe
 from segjax.training import train as training
 from segjax.training.settings import Training, read_settings
 
@@ -88,7 +88,7 @@ def _refuse_another_model(
     out: Path, history: Mapping[str, Any], corpus: Corpus, options: Mapping[str, Any]
 ) -> None:
     """A batch job may be restarted after it has finished. That is no error; any other model is."""
-    settings = read_settings(released.as_trained(options, history), corpus)
+    settings = read_settings(options, corpus)
     changes = checkpoints.differences(history, {"settings": settings.flat()})
     if not changes:
         data = recipe.prepare_targets(corpus, settings)[0].fingerprint

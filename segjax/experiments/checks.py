@@ -61,7 +61,7 @@ class _Stored(NamedTuple):
     flags: dict[str, Any]
     seed: int
     data: Fingerprint
-    defaults: dict[str, dict[str, Any]] | None  # release 0.1 recorded none
+    defaults: dict[str, dict[str, Any]]
     versions: dict[str, str]
     machine: dict[str, Any]
     metrics: Any
@@ -100,7 +100,7 @@ def _read(folder: Path) -> _Stored:
             json.loads((folder / name).read_text(encoding="utf-8"))
             for name in ("run.json", "metrics.json")
         )
-        flags, defaults = dict(record["flags"]), record.get("defaults")
+        flags, defaults = dict(record["flags"]), record.get("defaults") or {}
         if flags["experiment"] not in DRIVERS:
             raise ValueError(f"there is no study called {flags['experiment']}")
         return _Stored(
@@ -108,7 +108,7 @@ def _read(folder: Path) -> _Stored:
             flags,
             record["seed"],
             Fingerprint(str(record["data"]), dict(record.get("data_parts", {}))),
-            None if defaults is None else {k: dict(v) for k, v in dict(defaults).items()},
+            {k: dict(v) for k, v in dict(defaults).items()},
             dict(record["versions"]),
             dict(record.get("machine", {})),
             metrics,

@@ -13,7 +13,6 @@ from segjax.experiments.report import Report, error_plot, error_table, fewer_err
 from segjax.experiments.sizes import matching
 from segjax.experiments.study import Fold, Study, System, compared, with_utterances
 from segjax.options import option
-from segjax.training.released import in_paper_form
 
 TEST_SNRS = (0, 5, 10, 15)
 _FEW_TOKENS = 20
@@ -46,7 +45,7 @@ def run(study: Study, options: Options) -> Report:
                 }
                 for part in ("pitch", "background")
             },
-            "variable, in the paper's form": in_paper_form({"model": "variable"}),
+            "variable, in the paper's form": {"model": "variable", "prior": 0.0},
             "gmm, as large as variable": matching(noisy, {}, like=_PAIR["variable"]),
             "gmm, trained as long as variable": {
                 name: usual[name] for name in ("split_iterations", "iterations")

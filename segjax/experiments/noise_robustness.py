@@ -23,7 +23,6 @@ from segjax.experiments.sizes import matching
 from segjax.experiments.study import Fold, Study, System, error_figures
 from segjax.model.model import Model, parameter_count
 from segjax.options import option
-from segjax.training.released import in_paper_form
 
 TRAINING_SNRS = (-5, 40)
 TEST_SNRS = (5, 10, 15, 20, 25, 30)
@@ -42,7 +41,7 @@ class Options:
 def run(study: Study, options: Options) -> Report:
     study = study.defaulting(mixtures=1, normalise="none")
     noisy = trained_in(study, options.seen_noise)
-    paper = in_paper_form({"model": "variable"})
+    paper: dict = {"model": "variable", "prior": 0.0}
     means = noisy.train(**paper)
     systems: dict[str, tuple[System, dict]] = {
         "clean": (study.train(), {}),
@@ -58,12 +57,8 @@ def run(study: Study, options: Options) -> Report:
             noisy.train(**paper, variance_degree=1),
             {"snr_source": "given"},
         ),
+        "variable with a prior, true SNR": (noisy.train(model="variable"), {"snr_source": "given"}),
     }
-    if study.defaults is not None:  # release 0.1 had no prior, and its results have no such row
-        systems["variable with a prior, true SNR"] = (
-            noisy.train(model="variable"),
-            {"snr_source": "given"},
-        )
     report = Report("Models that follow the noise level")
     report.parts.append(
         f"Training is at {TRAINING_SNRS[0]} to {TRAINING_SNRS[1]} dB, and every test utterance is "

@@ -128,8 +128,7 @@ def write_result(
 ) -> None:
     write_record(folder, flags, study, data)
     data_note = f"{_sizes(study)}. {plain(flags.get('credit', ''))}".strip()
-    released = " Other options have the defaults of release 0.1." if study.defaults is None else ""
-    write_report(folder, report, f"{data_note}\n\n{training_note(_recorded(flags))}{released}")
+    write_report(folder, report, f"{data_note}\n\n{training_note(_recorded(flags))}")
 
 
 def _recorded(flags: Mapping[str, Any]) -> dict[str, Any]:

@@ -54,8 +54,7 @@ def run(study: Study, options: Options) -> Report:
         found = [[p for p in found[0] if p.hit.utterance in names] for names in groups]
 
     hits = {"HMM": [p.hit for part in found for p in part]}
-    # Release 0.1's results have no row for the HMM of equal size.
-    for name in [*_SECOND_STAGES][: 2 if study.defaults is None else None]:
+    for name in _SECOND_STAGES:
         rescored = hits[name] = []
         for own in found:
             others = [p for part in found if part is not own for p in part]

@@ -16,15 +16,12 @@ from segjax.metrics.intervals import ConfidenceInterval, interval, paired_interv
 from segjax.metrics.wer import word_errors
 from segjax.model.model import Model, parameter_count
 from segjax.options import names
-from segjax.training import released
 from segjax.training.settings import read_settings
 from segjax.training.train import train
 
 logger = logging.getLogger(__name__)
 
 _NO_BEARING = ("mixtures", "feature_cache")  # on the defaults of other options
-# For a run.json that does not list them.
-_BEFORE_THEY_WERE_OPTIONS = {"energy": "log", "pitch": False}
 
 
 @dataclass(frozen=True)
@@ -42,13 +39,13 @@ class Study:
     """training: options that the user gave for all systems. A system's own options come first.
 
     defaults: for each kind of system, what its other options come to. Those that are not there yet
-        are added as they are needed, for run.json to keep. None stands for release 0.1's.
+        are added as they are needed, for run.json to keep.
     dev: speech on which a driver may choose settings. checkpoints: a folder that keeps its models.
     """
 
     folds: Sequence[Fold]
     training: Mapping[str, Any] = field(default_factory=dict)
-    defaults: dict[str, dict[str, Any]] | None = field(default_factory=dict)
+    defaults: dict[str, dict[str, Any]] = field(default_factory=dict)
     dev: Corpus | None = None
     checkpoints: Path | None = None
 
@@ -71,8 +68,6 @@ class Study:
         others = set().union(*(names(family.options) for family in FAMILIES.values()))
         others -= names(FAMILIES[own.get("model", BASELINE)].options)
         given = {**{k: v for k, v in self.training.items() if k not in others}, **own}
-        if self.defaults is None:
-            return released.as_released(given)
         kind = {name: value for name, value in given.items() if name not in _NO_BEARING}
         key = as_flags(
             {"model": BASELINE, **kind, "init_model": kind.get("init_model") and "given"}
@@ -80,8 +75,7 @@ class Study:
         if key not in self.defaults:
             settings = read_settings(kind, self.folds[0].train).flat()
             self.defaults[key] = {k: v for k, v in settings.items() if k not in kind}
-        earlier = {k: v for k, v in _BEFORE_THEY_WERE_OPTIONS.items() if k not in others}
-        return {**earlier, **self.defaults[key], **given}
+        return {**self.defaults[key], **given}
 
     def train(self, start: "System | None" = None, **own: Any) -> "System":
         """start: a system whose states and transforms this one takes over."""

@@ -131,7 +131,7 @@ def assemble(description: Mapping[str, Any], arrays: Mapping[str, np.ndarray]) -
     refuse_unknown(description["options"], [family.options], f"{name} models in this segjax")
     refuse_unknown(description["front_end"], [FrontEnd], "the front end in this segjax")
     if description["format_version"] == 1:
-        arrays = _from_format_1(arrays)
+        description, arrays = _from_format_1(description, arrays)
     options: Any = select(family.options, description["options"])
     model = Model(
         name,
@@ -150,14 +150,23 @@ def assemble(description: Mapping[str, Any], arrays: Mapping[str, np.ndarray]) -
     return model
 
 
-def _from_format_1(arrays: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
-    """It had a copy of each shared array for every state, and some arrays that were not floats."""
+def _from_format_1(
+    description: Mapping[str, Any], arrays: Mapping[str, np.ndarray]
+) -> tuple[Mapping[str, Any], dict[str, np.ndarray]]:
+    """It had a copy of each shared array for every state, and some arrays that were not floats.
+
+    It knew one method of MMI, and so did not record which.
+    """
+    history = description["history"]
+    if history.get("settings", {}).get("objective") == "mmi":
+        settings = {**history["settings"], "mmi_method": "whole"}
+        description = {**description, "history": {**history, "settings": settings}}
     migrated = {}
     for name, values in arrays.items():
         if re.fullmatch(r"emission\.\d+\.(metric|low|high)", name):
             name, values = name + _SUFFIXES[Shared], values[0]
         migrated[name] = values.astype(np.float32)
-    return migrated
+    return description, migrated
 
 
 def _inventory(description: Mapping[str, Any], tree: Mapping[str, np.ndarray]) -> Inventory:

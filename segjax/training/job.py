@@ -125,8 +125,7 @@ class Job:
 
     def batches(self, state: State, cost: BatchCost) -> Batches:
         speech, (key, batches) = self.speech(state), self._batches
-        # Without `band` the sums keep release 0.1's order, which its stored results depend on.
-        end_to_end = self.settings.training.band and self.settings.method != "partition"
+        end_to_end = self.settings.method != "partition"
         cost = cost._replace(end_to_end=end_to_end)
         if batches is None or key != (speech, state.model.inventory, cost):
             batches = Batches(speech, self.excerpts(state.model), cost)

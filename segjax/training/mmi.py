@@ -192,7 +192,7 @@ def _forgetting(
 
 
 def _whole(job: Job, state: State, held: Corpus) -> Material:
-    """Release 0.1's way: whole transcripts against a loop of words, with no boost or smoothing."""
+    """Whole transcripts against a loop of words, with no boost or smoothing."""
     model, denominator = state.model, mmi_networks.word_network(state.model)
 
     def batches(speech: FeatureSet, groups: int) -> Batches:

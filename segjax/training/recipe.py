@@ -64,7 +64,6 @@ def models(corpus: Corpus, settings: Settings, checkpoint: Path | None = None) -
 
 
 def recipe(job: Job, held: Corpus | None) -> list[Stage]:
-    """Format-1 checkpoints count steps, so the settings that they knew must keep theirs."""
     training, family = job.settings.training, FAMILIES[job.settings.training.model]
     tied = _tied_stages(job)
     stages = [_start(job), *tied, Stage(training.model, list(_family_steps(job, bool(tied))))]

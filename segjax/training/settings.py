@@ -124,8 +124,8 @@ class Training:
     )
     mmi_method: str = option(
         "chunks",
-        "whole is release 0.1's MMI, for short utterances and few words: it has no boost or "
-        "smoothing, and keeps a tenth of the speakers from EM too.",
+        "whole sets whole transcripts against a loop of words, and suits short utterances and few "
+        "words. It has no boost or smoothing, and keeps a tenth of the speakers from EM too.",
         choices=("chunks", "whole"),
     )
     snr_source: str = option(

@@ -10,7 +10,7 @@ from segjax.corpus.utterances import Corpus
 from segjax.decoding.recognise import decode
 from segjax.decoding.tuning import tune_weights
 from segjax.model.model import Model
-from segjax.training import recipe, released
+from segjax.training import recipe
 from segjax.training.settings import read_settings
 
 logger = logging.getLogger(__name__)
@@ -23,7 +23,7 @@ def train(corpus: Corpus, *, checkpoint: str | Path | None = None, **options: An
     options: the flags of `segjax train`, such as `model`, `mixtures`, `states` and `seed`.
     """
     path = None if checkpoint is None else Path(checkpoint)
-    settings = read_settings(released.as_begun(options, path), corpus)
+    settings = read_settings(options, corpus)
     model = recipe.fit(corpus, settings, path)
     if not settings.training.tune:
         return model

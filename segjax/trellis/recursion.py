@@ -181,7 +181,6 @@ def follow_arcs(
     semiring: Semiring, graph: Graph, jumps: Jumps, held: Array, leaving: Array
 ) -> tuple[Array, Array, tuple[Array, ...]]:
     """The next `entering` [N], whether the loop was best [N], and each junction's best arc."""
-    # In another order the posteriors round differently, and release 0.1's stored results move.
     reached, best_arcs = join(semiring, graph, leaving)
     staying = held + graph.loop
     arriving = arrive(graph, jumps, leaving, reached)

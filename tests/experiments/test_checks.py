@@ -95,13 +95,9 @@ def test_a_run_of_another_study_is_no_repeat(made, result, check, change, warnin
     assert status == 1 and warning in said and "gmm/error: was" in said
 
 
-def test_the_kept_run_of_a_result_of_release_01_has_that_releases_defaults(result, check, tmp_path):
+def test_a_result_that_recorded_no_defaults_is_run_with_todays(result, check):
     edit(result / "run.json", lambda record: record.pop("defaults"))
-    check(result, f"--out={tmp_path / 'kept'}")
-    assert json.loads((tmp_path / "kept" / "run.json").read_text())["defaults"] is None
-    assert "defaults of release 0.1" in (tmp_path / "kept" / "report.md").read_text()
-    assert "release 0.1" not in (result / "report.md").read_text()
-    assert check(tmp_path / "kept")[0] == 0
+    assert check(result)[0] == 0
 
 
 def test_out_replaces_nothing_and_is_not_made_for_other_data(result, check, tmp_path):

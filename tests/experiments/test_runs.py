@@ -210,17 +210,6 @@ def test_a_study_keeps_the_defaults_that_it_was_run_with(monkeypatch):
     monkeypatch.setitem(segmental._SENTENCE_DEFAULTS, "max_duration", 7)
     assert settings({}).model.max_duration == 7
     assert settings(json.loads(json.dumps(recorded))) == first
-    training, model, front_end = settings(None)  # as release 0.1 had them
-    assert (model.mid_point, model.mixtures, model.max_duration) == ("flexible", 3, None)
-    assert (training.mmi_method, training.iterations, front_end.deltas) == ("whole", 5, 1)
-
-
-def test_a_study_that_was_run_before_an_option_existed_does_not_take_its_new_default():
-    folds, recorded = [Fold(toy.corpus(max_words=1), toy.unseen())], {}
-    assert Study(folds, {}, recorded).options_for(model="variable")["pitch"]
-    del recorded["--model=variable"]["pitch"]
-    options = Study(folds, {}, recorded).options_for(model="variable")
-    assert not read_settings(options, folds[0].train).model.pitch
 
 
 def test_the_same_samples_at_another_rate_are_other_data():

@@ -2,7 +2,9 @@ import json
 import shutil
 from pathlib import Path
 
+import numpy as np
 import pytest
+import safetensors.numpy
 
 import segjax
 from segjax.emissions import FAMILIES
@@ -10,8 +12,10 @@ from segjax.emissions.boundaries import KINDS
 from segjax.model.store import describe
 from segjax.training import checkpoints
 from tests import toy
+from tests.training import test_tied_recipes as tied
 
 RELEASED = Path(__file__).parents[1] / "fixtures" / "format-1"
+FORMAT_2 = RELEASED.with_name("format-2")
 
 
 def test_a_model_comes_back_whole(tmp_path):
@@ -32,6 +36,34 @@ def test_released_models_still_open_and_give_their_scores(name):
     (found,) = segjax.decode(segjax.load_model(RELEASED / name), corpus).hypotheses.values()
     assert list(found.words) == expected[name]["words"]
     assert found.score == pytest.approx(expected[name]["score"], rel=1e-4)
+
+
+@pytest.mark.parametrize("name", [*FAMILIES, "segment-scores", "sat", "sat-indicator"])
+def test_models_of_format_2_open_whole_and_recognise_and_align_as_they_did(name):
+    """The fixtures were written once, by release 0.2 (commit 2f3d004). Never regenerate them."""
+    expected = json.loads((FORMAT_2 / "expected.json").read_text())[name]
+    model, corpus = (
+        segjax.load_model(FORMAT_2 / name),
+        segjax.load_corpus(FORMAT_2 / "utterance.csv"),
+    )
+    stored = safetensors.numpy.load_file(FORMAT_2 / name / "parameters.safetensors")
+    np.testing.assert_equal(describe(model)[1], stored)
+    (found,) = segjax.decode(model, corpus).hypotheses.values()
+    assert " ".join(found.words) == expected["words"]
+    # A sat model's score depends on how far adaptation goes, which is no part of the format.
+    assert found.score == pytest.approx(expected["score"], rel=0.01 if "sat" in name else 1e-4)
+    (aligned,) = segjax.align(model, corpus).values()
+    ends = np.array(expected["word_ends"].split(), float)
+    np.testing.assert_allclose([word.end for word in aligned.words], ends, atol=0.011)
+
+
+def test_a_checkpoint_of_format_2_resumes_to_the_model_that_its_run_ended_with(tmp_path, caplog):
+    path = shutil.copy(FORMAT_2 / "sat.checkpoint", tmp_path)
+    corpus = tied.corpus(range(3), words=12, sentences=10)
+    with caplog.at_level("INFO"):
+        resumed = segjax.train(corpus, recipe="sat", checkpoint=path, **tied.QUICK)
+    assert "in the stage `sat`" in caplog.text
+    toy.assert_same_parameters(resumed, segjax.load_model(FORMAT_2 / "sat"), tolerance=0.02)
 
 
 def test_a_released_checkpoint_still_opens():
