@@ -13,10 +13,10 @@ import jax
 from matplotlib.figure import Figure
 
 import segjax
-from segjax.decoding.loops import default_max_active
 from segjax.experiments import pruning, runs
 from segjax.experiments.report import table
 from segjax.files import write_json
+from segjax.recognition.loops import default_max_active
 
 
 def measured(file: Path) -> tuple[dict[str, str], dict[str, float]]:

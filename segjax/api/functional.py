@@ -15,9 +15,9 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from segjax import trellis
+from segjax.batching import blocks
 from segjax.corpus.utterances import Corpus
-from segjax.decoding.setup import DecoderOptions, configure, model_features, transcripts
-from segjax.emissions import scopes
+from segjax.emissions import scopes, timing
 from segjax.emissions.family import Observation
 from segjax.errors import InputError
 from segjax.features.pipeline import utterance_features
@@ -26,6 +26,7 @@ from segjax.graphs import networks
 from segjax.graphs.builder import Network
 from segjax.model import acoustic
 from segjax.model.model import Model, with_parameters
+from segjax.tasks import DecoderOptions, configure, model_features, transcripts
 from segjax.training import em
 from segjax.trellis import Graph, Path
 
@@ -45,15 +46,18 @@ def compute_features(model: Model, samples: ArrayLike, length: ArrayLike | None 
     )
     if model.projection is None:
         return frames
-    real = jnp.arange(len(frames))[:, None] < count
-    return jnp.where(real, project(model.projection, frames, length=count), 0)
+    reach, real = model.projection.reach, jnp.arange(len(frames))[:, None] < count
+    around = frames[jnp.clip(jnp.arange(-reach, len(frames) + reach), 0, count - 1)]
+    return jnp.where(real, project(model.projection, around), 0)
 
 
 def corpus_features(model: Model, corpus: Corpus, **options: Any) -> dict[str, np.ndarray]:
     """By id, the features [T, F] that `align` gives the model, or a `scorer`."""
     model, chosen = configure(model, DecoderOptions, options)
     speech = model_features(model, corpus.utterances, chosen, transcripts)
-    return {u.id: frames for u, frames in zip(speech.utterances, speech.features, strict=True)}
+    return {
+        u.id: frames for u, frames in zip(speech.utterances, blocks.arrays(speech), strict=True)
+    }
 
 
 def transcript_graph(model: Model, words: str | Sequence[str]) -> Graph:
@@ -85,11 +89,8 @@ def decoding_graph(model: Model) -> DecodingGraph:
     if language.grammar == "word":
         network = networks.choice_network(model.inventory, words)
     else:
-        networks.refuse_large_loop(len(words))
-        table = language.ngram.bigram_table(words)
-        weights = np.multiply(table, language.lm_weight, out=table.copy(), where=table > -np.inf)
-        weights[:, :-1] -= language.word_penalty
-        network = networks.loop_network(model.inventory, words, weights)
+        weights = (language.lm_weight, language.word_penalty)
+        network = networks.word_loop(model.inventory, words, language.ngram, *weights)
     opens = np.where(network.roles.opens_word, network.roles.slot, -1)
     return DecodingGraph(_over_states(model, network), opens, words)
 
@@ -102,8 +103,8 @@ def log_likelihoods(
     conditions: [C] for a model that reads any. speaker: an index in `model.speakers`.
     """
     observation = _observation(model, frames, conditions, speaker)
-    scores = acoustic.scores_in_blocks(model.density, model.parameters, observation)
-    return acoustic.with_durations(scores, model.parameters.timing)
+    scores = acoustic.score_utterance(model.density, model.parameters, observation)
+    return acoustic.with_durations(scores, model.parameters.timing.log_duration)
 
 
 def e_step(
@@ -121,18 +122,29 @@ def e_step(
     """
     _require("graph.emission", graph.emission, (None,))
     observation = _observation(model, frames, conditions, speaker)
-    length = len(observation.frames) if length is None else length
+    length = jnp.asarray(len(observation.frames) if length is None else length)
     _require("length", length, ())
-    real = jnp.arange(len(observation.frames))[:, None] < length
-    observation = observation._replace(frames=jnp.where(real, observation.frames, 0))
-    density, parameters = model.density, model.parameters
-    scores, streams = acoustic.state_scores(density, parameters, observation)
-    found = em.occupancy_of(trellis.LOG, parameters.timing, graph, scores, length)
-    sums = em.accumulate(density, parameters, observation, streams, found.posterior)
-    rows = jax.tree.map(lambda x: x[None], em.Statistics(sums, found.timing))
-    sizes = (model.num_states, scopes.speaker_rows(parameters))
-    speakers = jnp.reshape(speaker, 1) % max(sizes[1], 1)
-    return found.total, scopes.add_rows(rows, jnp.arange(sizes[0])[None], speakers, *sizes)
+    density, parameters, size = model.density, model.parameters, len(observation.frames)
+    before, _, after = acoustic.margins(density, parameters)
+    rows = jnp.clip(jnp.arange(-before, size + after), 0, jnp.maximum(length - 1, 0))
+    observation = observation._replace(frames=jnp.where(length > 0, observation.frames[rows], 0))
+    scores, mixed = acoustic.state_scores(density, parameters, observation)
+
+    def total_of(scores: Array, timed: timing.Timing) -> Array:
+        by_time = acoustic.with_durations(jnp.moveaxis(scores, -1, 0), timed.log_duration)
+        return trellis.forward(acoustic.with_transitions(graph, timed), by_time, length)
+
+    # The derivative of the total by any log weight is the expected number of its uses.
+    total, (posterior, uses) = jax.value_and_grad(total_of, (0, 1))(scores, parameters.timing)
+    segments = posterior.sum(-1)[:, None] if uses.log_duration is None else uses.log_duration
+    sums = acoustic.accumulate(density, parameters, observation, mixed, posterior)
+    speakers = scopes.speaker_rows(parameters)
+    nothing = scopes.zeros_for(sums, model.num_states, speakers)
+    row = jnp.reshape(speaker, 1) % max(speakers, 1)
+    sums = scopes.add_rows(
+        nothing, jax.tree.map(lambda x: x[None], sums), jnp.arange(model.num_states)[None], row
+    )
+    return total, em.Statistics(sums, timing.Statistics(uses.loop, segments))
 
 
 def m_step(model: Model, statistics: em.Statistics) -> Model:
@@ -143,8 +155,7 @@ def m_step(model: Model, statistics: em.Statistics) -> Model:
 
 
 def _over_states(model: Model, network: Network) -> Graph:
-    graph = acoustic.with_emission(network.graph, network.states[network.graph.emission])
-    return acoustic.with_transitions(graph, jax.device_get(model.parameters.timing))
+    return acoustic.with_transitions(network.graph, jax.device_get(model.parameters.timing))
 
 
 def _observation(model: Model, frames: Any, conditions: Any, speaker: Any) -> Observation:

@@ -1,20 +1,23 @@
 """The command for forced alignment. Without a model, it first trains one on the corpus itself."""
 
 import dataclasses
+import functools
 import logging
+from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from segjax.alignment.align import Aligning, align_corpus, joined, readable
+from segjax.alignment.quality import FAILED, OK, SUSPECT
+from segjax.batching import hosts
 from segjax.cli.alignment_files import plan_grids, write_alignments
 from segjax.cli.common import read_corpus
 from segjax.cli.flags import only
 from segjax.cli.tasks import output_folder, read_model, task_flags
 from segjax.corpus.extraction import Unreadable
 from segjax.corpus.utterances import Corpus
-from segjax.decoding.align import Aligning, align_corpus, readable
-from segjax.decoding.quality import FAILED, OK, SUSPECT
 from segjax.errors import InputError
 from segjax.files import refuse_replacing
 from segjax.model.model import Model
@@ -48,14 +51,16 @@ def align(arguments: Sequence[str]) -> None:
     grids = plan_grids(corpus, Path(given["corpus"]) if output.mirror else None)
     with output_folder("align", given) as folder:
         refuse_replacing(out / grid.path for grid in grids)  # before the work, not after it
+        aligner = model or _trained_on(corpus, given)
         if model is None:
-            model = _trained_on(corpus, given)
-            save_model(model, folder / "model")
+            hosts.from_first_host(lambda: save_model(aligner, folder / "model"))
             options = {name: v for name, v in options.items() if name not in ("lexicon", "ngram")}
-        found = align_corpus(model, corpus, None, options)
-        counts = write_alignments(folder, corpus, found, grids, output.pictures)
+        shares = hosts.over_shares(lambda own: align_corpus(aligner, own, None, options), corpus)
+        found = joined(*shares)
+        write = functools.partial(write_alignments, folder, corpus, found, grids, output.pictures)
+        counts = Counter(hosts.from_first_host(write))
     if not given.get("model_dir"):
-        print(f"{out / 'model'}: {model!r}")
+        print(f"{out / 'model'}: {aligner!r}")
     if found.unknown:
         print(f"{out / 'unknown_words.tsv'}: lists the words to add to the lexicon")
     print(f"aligned {len(found.aligned)} of {len(corpus)} utterances")

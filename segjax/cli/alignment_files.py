@@ -6,11 +6,11 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
+from segjax.alignment.align import Aligned, Alignments
+from segjax.alignment.quality import FAILED, Quality
 from segjax.corpus.layouts.recordings import made_unique
 from segjax.corpus.utterances import Corpus, Utterance
 from segjax.corpus.waveforms import load_samples, recording_seconds
-from segjax.decoding.align import Aligned, Alignments
-from segjax.decoding.quality import FAILED, Quality
 from segjax.errors import InputError
 from segjax.files import file_for, safe_name, write_table
 from segjax.formats.records import Span

@@ -9,7 +9,9 @@ from dataclasses import dataclass
 from pathlib import Path
 
 import jax
+import threadpoolctl
 
+from segjax.batching.devices import core_count
 from segjax.errors import InputError
 from segjax.options import option
 
@@ -24,7 +26,7 @@ _COMPILING_ALONE = "--xla_gpu_shard_autotuning=false"
 @dataclass(frozen=True)
 class Cluster:
     coordinator: str | None = option(
-        None, "HOST:PORT of process 0, to train on several hosts; auto lets JAX detect a cluster."
+        None, "HOST:PORT of process 0, to work on several hosts; auto lets JAX detect a cluster."
     )
     num_processes: int | None = option(None, "The number of hosts.", minimum=1)
     process_id: int | None = option(None, "This host's number, from 0.", minimum=0)
@@ -104,24 +106,16 @@ def cache_compilations(folder: str | None) -> None:
         return
     home = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "segjax"
     folder = folder or os.environ.get("JAX_COMPILATION_CACHE_DIR") or str(home)
-    if jax.distributed.is_initialized() and jax.process_index() and _let_this_host_write():
-        folder = f"{folder.rstrip('/')}/host-{jax.process_index()}"
     jax.config.update("jax_compilation_cache_dir", folder)
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
 
 
-def _let_this_host_write() -> bool:
-    """JAX lets only process 0 write its cache, but our hosts compile programs of their own.
-
-    It has no setting for that. Once the devices exist, it reads this private copy of the process's
-    number only to pick the cache's writer, and in two optional ways of sharing compilations.
-    """
-    state = getattr(getattr(getattr(jax, "_src", None), "distributed", None), "global_state", None)
-    shares = any(map(jax.config.values.get, ("jax_share_binary_between_hosts", "jax_enable_pgle")))
-    if state is None or shares or not hasattr(state, "process_id"):
-        return False
-    state.process_id = 0
-    return True
+def limit_blas_threads() -> None:
+    """To the cores that the process may use: any more would spin, and slow the others down."""
+    cores = core_count()
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", str(cores))  # for the copy that JAX loads later
+    for pool in threadpoolctl.ThreadpoolController().lib_controllers:
+        pool.set_num_threads(min(pool.num_threads, cores))
 
 
 def report_devices() -> None:

@@ -75,6 +75,7 @@ def set_up(given: Mapping[str, Any], level: int = logging.INFO, computes: bool =
     package.setLevel(logging.WARNING if process.quiet or follows else level)
     cluster.cache_compilations(process.compilation_cache)
     if computes:
+        cluster.limit_blas_threads()
         cluster.report_devices()
 
 

@@ -6,12 +6,12 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
+from segjax.batching import blocks
 from segjax.cli.common import Input, Output, Process, read_corpus, set_up
 from segjax.cli.flags import parse
 from segjax.cli.tasks import Trained
 from segjax.corpus.feature_set import FeatureSet
 from segjax.corpus.load import Reading
-from segjax.decoding.setup import DecoderOptions, model_features
 from segjax.features.settings import FrontEnd
 from segjax.files import file_for, new_folder, note_read, write_table
 from segjax.formats.hmmdefs import read_hmmdefs, write_hmmdefs
@@ -24,6 +24,7 @@ from segjax.language.ngram import write_ngram
 from segjax.model import htk_export, htk_import, store
 from segjax.model.model import Model
 from segjax.options import option, same_as, select
+from segjax.tasks import DecoderOptions, model_features
 
 logger = logging.getLogger(__name__)
 
@@ -135,7 +136,7 @@ def _htk_commands(model: Model, builds: bool) -> list[str]:
 def write_features(folder: Path, speech: FeatureSet, hop_seconds: float) -> None:
     """An HTK file for each utterance, with a manifest of them and a list for HTK's -S."""
     rows = []
-    for utterance, features in zip(speech.utterances, speech.features, strict=True):
+    for utterance, features in zip(speech.utterances, blocks.arrays(speech), strict=True):
         path = file_for(folder / "features", utterance.id, ".htk")
         write_htk_features(path, features, hop_seconds)
         text = " ".join(utterance.words or ())

@@ -1,5 +1,6 @@
 """The commands that recognise speech and score it, and the files that they write."""
 
+import functools
 import json
 import logging
 from collections.abc import Mapping, Sequence
@@ -7,28 +8,34 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from segjax.batching import hosts
 from segjax.cli.common import Process, set_up
 from segjax.cli.flags import parse
 from segjax.cli.tasks import open_task
 from segjax.corpus.load import Reading
-from segjax.decoding import recognise
-from segjax.decoding import rescore as rescoring
-from segjax.decoding.loops import Decoding
-from segjax.decoding.recognise import Recognition
+from segjax.corpus.utterances import Corpus
 from segjax.errors import InputError
 from segjax.files import file_for, safe_name, write_json, write_table
+from segjax.formats.lattice import Lattice
 from segjax.formats.slf import read_slf, write_slf
 from segjax.formats.transcripts import read_transcripts, write_ctm, write_trn
 from segjax.metrics import wer
 from segjax.options import option, same_as
+from segjax.recognition import recognise
+from segjax.recognition import rescore as rescoring
+from segjax.recognition.loops import Decoding
+from segjax.recognition.recognise import Recognition
 
 logger = logging.getLogger(__name__)
 
 
 def decode(arguments: Sequence[str]) -> None:
     with open_task("decode", arguments, Decoding) as task:
-        result = recognise.decode(task.model, task.corpus, timed=True, **task.options)
-        write_recognition(task.folder, result, task.options.get("nbest", 1))
+        of_share = functools.partial(recognise.decode, task.model, timed=True, **task.options)
+        result = recognise.joined(hosts.over_shares(of_share, task.corpus), task.corpus)
+        hosts.from_first_host(
+            lambda: write_recognition(task.folder, result, task.options.get("nbest", 1))
+        )
     print(summary(result))
 
 
@@ -41,24 +48,33 @@ class Lattices:
 
 def rescore(arguments: Sequence[str]) -> None:
     with open_task("rescore", arguments, rescoring.Rescoring, [Lattices], ["lattice_dir"]) as task:
-        folder, lattices = Path(task.given["lattice_dir"]), {}
+        folder = Path(task.given["lattice_dir"])
         folder = folder / "lattices" if (folder / "lattices").is_dir() else folder
-        if not folder.is_dir():
-            raise InputError(f"{folder}: no such folder")
-        for utterance in task.corpus.utterances:
-            paths = (
-                folder / (safe_name(utterance.id) + s)
-                for s in (".slf", ".lat", ".slf.gz", ".lat.gz")
-            )
-            if path := next(filter(Path.exists, paths), None):
-                lattices[utterance.id] = read_slf(path, task.given.get("encoding"))
-        result = rescoring.rescore(task.model, task.corpus, lattices, **task.options)
+
+        def of_share(corpus: Corpus) -> Recognition:
+            lattices = _read_lattices(folder, corpus, task.given.get("encoding"))
+            return rescoring.rescore(task.model, corpus, lattices, **task.options)
+
+        result = recognise.joined(hosts.over_shares(of_share, task.corpus), task.corpus)
         in_place = folder.resolve() == Path(task.given["out"], "lattices").resolve()
         if in_place:
             logger.warning("%s is this run's input, so the new lattices go to rescored/", folder)
-        nbest = task.options.get("nbest", 1)
-        write_recognition(task.folder, result, nbest, "rescored" if in_place else "lattices")
+        nbest, name = task.options.get("nbest", 1), "rescored" if in_place else "lattices"
+        hosts.from_first_host(lambda: write_recognition(task.folder, result, nbest, name))
     print(summary(result))
+
+
+def _read_lattices(folder: Path, corpus: Corpus, encoding: str | None) -> dict[str, Lattice]:
+    if not folder.is_dir():
+        raise InputError(f"{folder}: no such folder")
+    lattices = {}
+    for utterance in corpus.utterances:
+        paths = (
+            folder / (safe_name(utterance.id) + s) for s in (".slf", ".lat", ".slf.gz", ".lat.gz")
+        )
+        if path := next(filter(Path.exists, paths), None):
+            lattices[utterance.id] = read_slf(path, encoding)
+    return lattices
 
 
 @dataclass(frozen=True)

@@ -4,13 +4,14 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
-from segjax.api import keywords as spotting
+from segjax.batching import hosts
 from segjax.cli.common import read_corpus
 from segjax.cli.tasks import open_task
 from segjax.files import write_json, write_table
 from segjax.options import option
 from segjax.spotting.first_stage import Spotting
-from segjax.spotting.spot import Spotted
+from segjax.spotting.spot import Spotted, spot_keywords
+from segjax.training.train import train
 
 
 @dataclass(frozen=True)
@@ -33,10 +34,9 @@ def spot(arguments: Sequence[str]) -> None:
                 "split": given.get("second_stage_split", "all"),
             }
             other = read_corpus({**given, **place}, "all", own_language=False)
-        result = spotting.spot(
-            task.model, task.corpus, given["keywords"], second_stage=other, **task.options
-        )
-        write_hits(task.folder, result)
+        what = (task.model, task.corpus, given["keywords"], other)
+        result = spot_keywords(*what, train, task.options, hosts.over_shares)
+        hosts.from_first_host(lambda: write_hits(task.folder, result))
     merit = f"; figure of merit {result.metrics['figure_of_merit']:.1%}" if result.metrics else ""
     print(f"{len(result.hits)} hits{merit}")
 

@@ -1,17 +1,21 @@
 """What the commands that use a trained model share: their flags, input and output folder."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import AbstractContextManager, contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import jax
+
+from segjax.batching import hosts
+from segjax.cli.cluster import Cluster
 from segjax.cli.common import Input, Output, Process, family_fields, read_corpus, set_up
 from segjax.cli.flags import only, parse
 from segjax.corpus.effects import Degrading
 from segjax.corpus.load import Reading
 from segjax.corpus.utterances import Corpus
-from segjax.files import new_folder, note_read
+from segjax.files import new_folder, note_read, refuse_occupied
 from segjax.model.model import Model
 from segjax.model.store import ARRAYS, DESCRIPTION, load_model
 from segjax.options import option
@@ -64,7 +68,7 @@ def task_flags(
 ) -> tuple[dict[str, Any], dict[str, Any]]:
     """Set the process up. Returns all the given flags, and those that are the task's options."""
     switches = family_fields(switchable_only=True)
-    groups = [Trained, Input, Output, *extra, kind, switches, Reading, Degrading, Process]
+    groups = [Trained, Input, Output, *extra, kind, switches, Reading, Degrading, Cluster, Process]
     given = parse(command, arguments, groups, (*required[:1], "corpus", "out", *required[1:]))
     set_up(given)
     # These are read later, but may lie among the transcripts, and must not be taken for some.
@@ -78,8 +82,14 @@ def read_model(given: Mapping[str, Any]) -> Model:
 
 
 def output_folder(command: str, given: Mapping[str, Any]) -> AbstractContextManager[Path]:
-    out, outdated = Path(given["out"]), OPTIONAL_FILES[command]
+    """Only the first host writes there, in `hosts.from_first_host`."""
+    out = Path(given["out"])
+    outdated = OPTIONAL_FILES[command]
+    overwrite = given.get("overwrite", False)
+    hosts.from_first_host(lambda: refuse_occupied(out, overwrite))
+    if jax.process_index():
+        return nullcontext(out)
     lattices = given.get("lattice_dir")
     if lattices and Path(lattices).resolve().is_relative_to(out.resolve()):
         outdated = tuple(name for name in outdated if not name.endswith(".slf"))  # they are input
-    return new_folder(out, given.get("overwrite", False), outdated)
+    return new_folder(out, overwrite, outdated)

@@ -8,7 +8,7 @@ from typing import Any
 
 import jax
 
-from segjax.batching import devices
+from segjax.batching import hosts
 from segjax.cli.cluster import Cluster
 from segjax.cli.common import Input, Output, Process, family_fields, read_corpus, set_up
 from segjax.cli.flags import only, parse
@@ -46,7 +46,7 @@ def train(arguments: Sequence[str]) -> None:
     corpus = read_corpus(given, "train")
     overwrite, first_host = given.get("overwrite", False), jax.process_index() == 0
 
-    history = devices.from_first_host(lambda: None if overwrite else _finished(out, checkpoint))
+    history = hosts.from_first_host(lambda: None if overwrite else _finished(out, checkpoint))
     if history is not None:
         _refuse_another_model(out, history, corpus, options)
         print(f"{out}: is already trained, with these flags and this data")

@@ -4,7 +4,7 @@ import dataclasses
 import hashlib
 import logging
 from collections import Counter
-from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from segjax.corpus import streaming, waveforms
-from segjax.corpus.feature_store import Entry, FeatureStore, cache_path, read_entry, write_entry
+from segjax.corpus.feature_store import ArrayStore, Entry, cache_path, read_entry, write_entry
 from segjax.corpus.utterances import Utterance, where
 from segjax.errors import InputError
 from segjax.features import normalise
@@ -37,49 +37,27 @@ _ESTIMATORS = {"snr": estimate_snr, "pitch": estimate_pitch}
 
 
 @dataclass(frozen=True, eq=False)
-class Features(Sequence[np.ndarray]):
-    """`features[i]` is utterance i's normalised features: a new float32 array [T, F]."""
+class Features:
+    """U utterances' features as the front end gives them, and what normalises each.
+
+    stored[i] is [T, F]. On a device, `batching.blocks` turns it into (x − shift[i]) / scale[i].
+    """
 
     lengths: np.ndarray  # [U] frames
     durations: np.ndarray  # [U] seconds
-    dimension: int
     measured: Mapping[str, np.ndarray]  # [U] for each of the measures that were asked for
     digests: tuple[str, ...]  # of each utterance's content and effects, whatever its path
-    _store: FeatureStore
-    _shifts_and_scales: Sequence[tuple[np.ndarray | float, np.ndarray | float]]
-    _changes: tuple[Callable[[int, np.ndarray], np.ndarray], ...] = ()
-    _kept: dict[int, np.ndarray] | None = None
+    stored: ArrayStore
+    shift: np.ndarray  # [U, F]
+    scale: np.ndarray  # [U, F]
 
-    def __len__(self) -> int:
-        return len(self.lengths)
+    @property
+    def dimension(self) -> int:
+        return self.shift.shape[1]
 
-    def __getitem__(self, index: int) -> np.ndarray:  # type: ignore[override]
-        if self._kept is not None and index in self._kept:
-            return self._kept[index]
-        shift, scale = self._shifts_and_scales[index]
-        frames = self._store[index] - shift
-        frames /= scale
-        for change in self._changes:
-            frames = change(index, frames)
-        if self._kept is not None:
-            self._kept[index] = frames
-        return frames
-
-    def kept(self) -> "Features":
-        """These features, each computed only at its first reading. Readers share the arrays."""
-        return dataclasses.replace(self, _kept={})
-
-    def mapped(self, change: Callable[[int, np.ndarray], np.ndarray], dimension: int) -> "Features":
-        """These features after change(utterance's index, frames), which runs at each reading."""
-        changes = (*self._changes, change)
-        return dataclasses.replace(self, dimension=dimension, _changes=changes, _kept=None)
-
-    def shift(self, index: int) -> np.ndarray | float:
-        """[F] the mean that normalisation subtracts."""
-        return self._shifts_and_scales[index][0]
-
-    def unnormalised(self, index: int) -> np.ndarray:
-        return self._store[index]
+    def __getitem__(self, index: int) -> np.ndarray:
+        """[T, F] one utterance's normalised features, on the host."""
+        return (self.stored[index] - self.shift[index]) / self.scale[index]
 
 
 class Unreadable(InputError):
@@ -131,20 +109,12 @@ def extract(
             f"{where(recorded[0])}: is audio, and this model takes only ready-made features"
         )
     cache = Path(cache_dir) if cache_dir else None
-    store, groups = FeatureStore(), _normalisation_groups(utterances, front_end)
+    store, groups = ArrayStore(), _normalisation_groups(utterances, front_end)
     moments: dict[Hashable, list[normalise.Moments]] = {}
     lengths, durations, measured, digests, rates = [], [], [], [], []
-    dimension = front_end.dimension
     loaded = _load_all(utterances, front_end, measures, cache)
-    for index, item in enumerate(_compute_all(loaded, front_end)):
+    for index, (item, frames, own) in enumerate(_compute_all(loaded, front_end)):
         values, duration, numbers = item.entry
-        if index > 0 and values.shape[1] != dimension:
-            raise InputError(
-                f"utterance {item.utterance.id}: has {values.shape[1]} features in a frame, "
-                f"but utterance {utterances[0].id} has {dimension}"
-            )
-        dimension = values.shape[1]
-        frames, own = _with_moments(values, front_end, item.utterance.features is None)
         store.append(frames, item.cached_at if frames is values else None)
         group = groups[index]
         moments[group] = list(map(normalise.pool, moments[group], own)) if group in moments else own
@@ -155,37 +125,43 @@ def extract(
         rates.append(item.source_rate)
     _warn_of_narrow_band(utterances, rates, front_end)
     _warn_of_another_hop(utterances, front_end)
-    statics = None if front_end.sample_rate is None else front_end.cepstra
-    transforms = {
-        group: (0.0, 1.0)
-        if front_end.normalise == "none"
-        else normalise.shift_and_scale(
-            normalise.counted(*pooled), front_end.normalise_variance, statics
-        )
-        for group, pooled in moments.items()
-    }
+    dimension = store[0].shape[1] if utterances else front_end.dimension
+    shift, scale = (np.full((len(groups), dimension), x, np.float32) for x in (0, 1))
+    if front_end.normalise != "none":
+        statics = None if front_end.sample_rate is None else front_end.cepstra
+        for index, group in enumerate(groups):
+            shift[index], scale[index] = normalise.shift_and_scale(
+                normalise.counted(*moments[group]), front_end.normalise_variance, statics
+            )
+    columns = np.reshape(measured, (len(lengths), len(measures))).T
     return Features(
-        lengths=np.array(lengths, int),
-        durations=np.array(durations, float),
-        dimension=dimension,
-        measured=dict(
-            zip(measures, np.reshape(measured, (len(lengths), len(measures))).T, strict=True)
-        ),
-        digests=tuple(digests),
-        _store=store,
-        _shifts_and_scales=[transforms[group] for group in groups],
+        np.array(lengths, int),
+        np.array(durations, float),
+        dict(zip(measures, columns, strict=True)),
+        tuple(digests),
+        store,
+        shift,
+        scale,
     )
 
 
-def _with_moments(
-    values: np.ndarray, front_end: FrontEnd, from_audio: bool
-) -> tuple[np.ndarray, list[normalise.Moments]]:
-    """The frames to keep, and their moments with and without long pauses."""
-    pauses = find_pauses(values, front_end) if from_audio else None  # only then is energy known
-    if pauses is None or not pauses.surplus.any():
-        return values, [normalise.moments(values)] * 2
-    spoken = normalise.moments(values[~pauses.surplus])
-    return pauses.frames, [spoken if pauses.overwhelming else normalise.moments(values), spoken]
+def _with_moments(group: Sequence[_Loaded], front_end: FrontEnd) -> Iterator[tuple]:
+    """Each item with the frames to keep, and their moments with and without long pauses."""
+    kept, rows = [], []
+    arrays: list[np.ndarray] = []
+    for item in group:
+        values, whole = item.entry.values, len(arrays)
+        # Only in features of audio is the energy known.
+        pauses = find_pauses(values, front_end) if item.utterance.features is None else None
+        if pauses is None or not pauses.surplus.any():
+            kept.append(values)
+            arrays.append(values)
+        else:
+            kept.append(pauses.frames)
+            arrays += [values] * (not pauses.overwhelming) + [values[~pauses.surplus]]
+        rows.append((whole, len(arrays) - 1))
+    found = normalise.moments(arrays)
+    return zip(group, kept, ([found[row] for row in pair] for pair in rows), strict=True)
 
 
 def _warn_of_another_hop(utterances: Sequence[Utterance], front_end: FrontEnd) -> None:
@@ -308,15 +284,25 @@ def _audio_digest(source: Samples, utterance: Utterance) -> str:
     return digest.hexdigest()
 
 
-def _compute_all(items: Iterable[_Loaded], front_end: FrontEnd) -> Iterator[_Loaded]:
-    group, size = [], 0
+def _compute_all(items: Iterable[_Loaded], front_end: FrontEnd) -> Iterator[tuple]:
+    """`_with_moments`, for groups of utterances that are computed together."""
+    group, size, first = [], 0, None
     for item in items:
+        values = item.entry.values
+        width = front_end.dimension if values.ndim == 1 else values.shape[1]
+        first = first or (item.utterance.id, width)
+        if width != first[1]:
+            raise InputError(
+                f"utterance {item.utterance.id}: has {width} features in a frame, "
+                f"but utterance {first[0]} has {first[1]}"
+            )
         group.append(item)
-        size += item.entry.values.size
+        size += values.size
         if size >= _GROUP_VALUES:
-            yield from _compute_group(group, front_end)
+            yield from _with_moments(list(_compute_group(group, front_end)), front_end)
             group, size = [], 0
-    yield from _compute_group(group, front_end)
+    if group:
+        yield from _with_moments(list(_compute_group(group, front_end)), front_end)
 
 
 def _compute_group(group: Sequence[_Loaded], front_end: FrontEnd) -> Iterator[_Loaded]:

@@ -1,43 +1,67 @@
 """Utterances once they are read: features, and the conditions that a model asks for."""
 
+import functools
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 
 from segjax.corpus.extraction import Features, extract
 from segjax.corpus.utterances import Utterance, where
 from segjax.errors import InputError
+from segjax.features.projection import Projection
 from segjax.features.settings import FrontEnd
 from segjax.formats.records import Span
-
-_BACKGROUND_SHARE = 0.25  # of an utterance's frames
 
 
 @dataclass(frozen=True, eq=False)
 class FeatureSet:
-    """conditions: [U, C], then any pitch, then any background.
+    """U utterances, and all that makes their features those of a model.
 
-    speakers: [U] as in an `Observation`.
-    adapted: [U] for a `sat` model, whether each had a speaker's transform.
-    first_states: by utterance, the state of each frame [T] from which that transform was learnt.
+    conditions: [U, C], then any pitch, then any background. speakers: [U] as in an `Observation`.
+    transforms: by voice, the fMLLR transforms [F, F + 1] that follow the projection. It is None
+        unless the model adapts.
+    labels: each frame's state in the alignment from which those transforms were learnt.
+    mean_classes: [S] each state's class for MLLR, or −1.
+    mean_changes: by voice, [classes, F, F + 1].
     """
 
     utterances: Sequence[Utterance]
     features: Features
     conditions: np.ndarray
     speakers: np.ndarray
-    adapted: np.ndarray | None = None
-    first_states: Mapping[int, np.ndarray] = field(default_factory=dict)
+    projection: Projection | None = None
+    transforms: Mapping[str, np.ndarray] | None = None
+    labels: Any = None
+    mean_classes: np.ndarray | None = None
+    mean_changes: Mapping[str, np.ndarray] = field(default_factory=dict)
+
+    @property
+    def dimension(self) -> int:
+        return self.projection.dimension if self.projection else self.features.dimension
+
+    @functools.cached_property
+    def voices(self) -> np.ndarray:
+        return np.array([voice(utterance) for utterance in self.utterances], object)
+
+    @property
+    def adapted(self) -> np.ndarray:
+        """[U] whether each has a transform."""
+        return np.array([name in (self.transforms or ()) for name in self.voices], bool)
 
     def only(self, chosen: np.ndarray) -> "FeatureSet":
         """With no frames but in the `chosen` [U] utterances, so that searches pass the rest by."""
         lengths = self.features.lengths * chosen
         return replace(self, features=replace(self.features, lengths=lengths))
 
-    def kept(self) -> "FeatureSet":
-        """The same, but each utterance stays in memory once it is read."""
-        return replace(self, features=self.features.kept())
+
+def voice(utterance: Utterance) -> str:
+    """Whose transform an utterance gets. Without a speaker's name it has its own."""
+    if not utterance.speaker:
+        return f"utterance {utterance.id}"
+    within = f" in {utterance.recording}" if utterance.speaker == utterance.tier else ""
+    return f"speaker {utterance.speaker}{within}"  # a tier's name holds only in its recording
 
 
 def has_snr(utterances: Sequence[Utterance]) -> bool:
@@ -72,21 +96,6 @@ def read_features(
     index: dict[str | None, int] = {name: row for row, name in enumerate(known_speakers)}
     speakers = np.array([index.get(u.speaker, len(index)) for u in utterances], np.int32)
     return FeatureSet(utterances, features, conditions, speakers)
-
-
-def with_background(speech: FeatureSet, plain: FeatureSet, cepstra: int | None) -> FeatureSet:
-    """With the mean of each utterance's quietest frames after its conditions.
-
-    That is their log energy in `plain`, which has the front end's own features, and then their
-    features in `speech`. Those after the first `cepstra` are deltas, and count as 0.
-    """
-    rows = np.zeros((len(speech.utterances), 1 + speech.features.dimension), np.float32)
-    for index in np.flatnonzero(speech.features.lengths).tolist():
-        energy = plain.features[index][:, 0]
-        quiet = np.argsort(energy, kind="stable")[: max(int(_BACKGROUND_SHARE * len(energy)), 1)]
-        rows[index, 0] = energy[quiet].mean()
-        rows[index, 1:][:cepstra] = speech.features[index][quiet, :cepstra].mean(0)
-    return replace(speech, conditions=np.hstack([speech.conditions, rows]))
 
 
 def frames_of(mark: Span, frames: int, front_end: FrontEnd) -> tuple[int, int]:

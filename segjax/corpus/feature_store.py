@@ -1,14 +1,15 @@
-"""Where features are kept: in memory while they fit, then on disk; and the cache between runs."""
+"""Where arrays are kept: in memory while they fit, then on disk; and the cache between runs."""
 
 import dataclasses
 import hashlib
 import os
 import tempfile
+import threading
 import weakref
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
-from typing import IO, NamedTuple
+from typing import IO, Any, NamedTuple
 
 import numpy as np
 import safetensors.numpy
@@ -28,22 +29,30 @@ class Entry(NamedTuple):
     measured: tuple[float, ...] = ()
 
 
-class FeatureStore:
-    """A growing list of float32 arrays that holds at most `MEMORY_BYTES` of them in memory."""
+class ArrayStore:
+    """A growing list of arrays. Past `room` bytes, or `MEMORY_BYTES`, they go to a temporary file.
 
-    def __init__(self) -> None:
-        self._items: list[np.ndarray | Callable[[], np.ndarray]] = []
-        self._room = MEMORY_BYTES
+    Until then each stays where it is, on the host or on a device.
+    """
+
+    def __init__(self, room: int | None = None) -> None:
+        self._items: list[Any] = []
+        self._room = MEMORY_BYTES if room is None else room
         self._spill: IO[bytes] | None = None
+        self._lock = threading.Lock()
 
-    def append(self, values: np.ndarray, cached_at: Path | None = None) -> None:
-        if values.nbytes <= self._room:
-            self._room -= values.nbytes
-            self._items.append(values.copy())  # a view would keep its whole base alive
-        elif cached_at:
-            self._items.append(partial(_read_cached_values, cached_at))
-        else:
-            self._items.append(self._write_spill(values))
+    def append(self, values: Any, cached_at: Path | None = None) -> int:
+        """Returns the array's index. cached_at: an entry of the cache that holds it."""
+        with self._lock:
+            if values.nbytes <= self._room:
+                self._room -= values.nbytes
+                # A view would keep its whole base alive.
+                self._items.append(values.copy() if isinstance(values, np.ndarray) else values)
+            elif cached_at:
+                self._items.append(partial(_read_cached_values, cached_at))
+            else:
+                self._items.append(self._write_spill(np.asarray(values)))
+            return len(self._items) - 1
 
     def __getitem__(self, index: int) -> np.ndarray:
         item = self._items[index]
@@ -51,12 +60,12 @@ class FeatureStore:
 
     def _write_spill(self, values: np.ndarray) -> Callable[[], np.ndarray]:
         if self._spill is None:
-            self._spill = tempfile.TemporaryFile(prefix="segjax-features-")  # noqa: SIM115
+            self._spill = tempfile.TemporaryFile(prefix="segjax-arrays-")  # noqa: SIM115
             weakref.finalize(self, self._spill.close)
-        offset = self._spill.tell()
+        place = (self._spill.fileno(), values.nbytes, self._spill.tell())
         self._spill.write(values.tobytes())
         self._spill.flush()
-        return partial(_read_spill, self._spill.fileno(), offset, values.nbytes, values.shape)
+        return partial(_read_spill, place, values.dtype, values.shape)
 
 
 def cache_path(folder: Path, digest: str, front_end: FrontEnd, measures: tuple[str, ...]) -> Path:
@@ -97,6 +106,6 @@ def _read_cached_values(path: Path) -> np.ndarray:
     return entry.values
 
 
-def _read_spill(descriptor: int, offset: int, size: int, shape: tuple[int, ...]) -> np.ndarray:
+def _read_spill(place: tuple[int, int, int], dtype: np.dtype, shape: tuple[int, ...]) -> np.ndarray:
     # Read, not mapped: the pages of a mapping would count as this process's memory.
-    return np.frombuffer(os.pread(descriptor, size, offset), np.float32).reshape(shape)
+    return np.frombuffer(os.pread(*place), dtype).reshape(shape)

@@ -33,7 +33,7 @@ def warn_if_level_tells(
     names, label = np.unique([utterances[i].words for i in chosen], return_inverse=True)
     if len(names) < 2 or len(chosen) < _FEWEST * len(names):
         return
-    shifts, label = np.array([features.shift(i) for i in chosen], float), label.ravel()
+    shifts, label = features.shift[chosen].astype(float), label.ravel()
     means = np.array([shifts[label == index].mean(0) for index in range(len(names))])
     total = shifts.var(0)
     within = np.square(shifts - means[label]).sum(0) / (len(chosen) - len(names))

@@ -7,8 +7,6 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import soundfile
-import soxr
 
 from segjax.corpus.utterances import Utterance
 from segjax.features.pipeline import DELTA_REACH, compute_features
@@ -27,7 +25,7 @@ def new_digest(rate: int) -> Any:
 class Stream:
     """An utterance in an open file. It is read anew for each question, but hashed only once."""
 
-    def __init__(self, sound: soundfile.SoundFile, utterance: Utterance) -> None:
+    def __init__(self, sound: Any, utterance: Utterance) -> None:
         self._sound, self.rate, self._digest = sound, sound.samplerate, ""
         self._place = (str(utterance.audio), utterance.start, utterance.end, utterance.channel)
         first, stop = audio.sample_range(sound.frames, self.rate, *self._place[:3])
@@ -65,6 +63,8 @@ class Stream:
         if rate == self.rate:
             yield from self._blocks()
             return
+        import soxr
+
         resampler = soxr.ResampleStream(self.rate, rate, 1)
         yield from map(resampler.resample_chunk, self._blocks())
         yield resampler.resample_chunk(np.zeros(0, np.float32), last=True)

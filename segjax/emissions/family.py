@@ -1,21 +1,20 @@
 """What a family of emission models must supply. The trainer and the decoder see nothing else.
 
-Shapes: S states, M components, T frames, F features, D durations, C conditions. An array of
-parameters or statistics has the states on its first axis, so the engine can take just the states
-that it needs, unless it is wrapped as `Shared` or `PerSpeaker`. Parameters are floats, and include
-the components' `weight`, [S, ..., M].
-Frames arrive standardised over the training set. A score may read only its own frame or segment:
-the engine joins short utterances and cuts long ones.
+Shapes: S states, M components, T frames, F features, D durations, C conditions. Parameters and
+statistics are trees of float arrays. An array has the states on its first axis, so the engine can
+take just the states that it needs, unless it lies inside a `Shared` or a `PerSpeaker`.
+Frames arrive standardised over the training set. A score may read only its own frame or segment,
+and the `Evaluation.context` around it: the engine cuts utterances into stretches, and joins those.
 """
 
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 from jax import Array
 
-from segjax.emissions.scopes import is_wrapped
 from segjax.options import option
 
 
@@ -145,6 +144,8 @@ class Evaluation:
         choose between.
     sample(key, one state's parameters, length, conditions, options) → [length, F].
     count(parameters, options) → the floats that training estimated.
+    context(options) → (before, after): so many more frames come on each side of the T that are to
+        be scored or accumulated. Beyond an utterance's ends its first and last frames repeat.
     """
 
     segments: bool = False
@@ -152,6 +153,7 @@ class Evaluation:
     lanes: Callable[..., list[Any]] = lambda parameters, options: [parameters]
     sample: Callable[..., Array] | None = None
     count: Callable[..., int] = lambda parameters, options: count_floats(parameters)
+    context: Callable[[Any], tuple[int, int]] = lambda options: (0, 0)
 
 
 @dataclass(frozen=True, eq=False)
@@ -160,16 +162,17 @@ class Family:
 
     initialise(gaussians, alignment, options, rng) → parameters, from a trained Gaussian mixture
         and its alignment of the training set.
-    score(parameters, observation, options) → Components.
+    score(parameters, observation, options) → Components; or, if it is no mixture, log scores
+        [S, T], which are [D, S, T] for segments.
     accumulate(parameters, observation, posterior, options) → statistics that add over utterances;
-        `posterior` has the shape of the components.
+        `posterior` has the shape of those components or scores.
     update(parameters, statistics, options) → parameters: the M-step.
     """
 
     parameters: type
     options: type
     initialise: Callable[..., Any]
-    score: Callable[..., Components]
+    score: Callable[..., Components | Array]
     accumulate: Callable[..., Any]
     update: Callable[..., Any]
     estimation: Estimation = Estimation()
@@ -182,10 +185,10 @@ def count_floats(parameters: Any, fixed: Collection[str] = (), whole: Collection
 
     whole: arrays that have no axis of components, though they may have the weights' shape.
     """
-    weight, count = np.asarray(parameters.weight), 0
+    weight, count = getattr(parameters, "weight", None), 0
+    present = np.asarray(weight if hasattr(weight, "shape") else 1) != 0
     for name, part in parameters._asdict().items():
-        if name not in fixed:
-            values = part.value if is_wrapped(part) else part
-            fits = values is part and values.shape[: weight.ndim] == weight.shape
-            count += round(values.size * ((weight > 0).mean() if fits and name not in whole else 1))
+        for values in jax.tree.leaves(part) if name not in fixed else ():
+            fits = values is part and values.shape[: present.ndim] == present.shape
+            count += round(values.size * (present.mean() if fits and name not in whole else 1))
     return count

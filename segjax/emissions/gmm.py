@@ -144,13 +144,7 @@ def apply_step(parameters: Gaussians, step: Gaussians) -> Gaussians:
 
 def _product(factors: Array, frames: Array) -> Array:
     """[M, S, T] factors · powers."""
-    if factors.shape[1] > 1:
-        if len(frames) < factors.shape[2]:  # then the product is the smaller thing to transpose
-            return einsum("smk,tk->smt", factors, powers(frames)).swapaxes(0, 1)
-        return einsum("msk,tk->mst", factors.swapaxes(0, 1), powers(frames))
-    # With one Gaussian in a state, the same product is twice as fast with the frames in rows.
-    columns, both = factors[:, 0].T, jnp.hstack([frames, frames**2])
-    return (einsum("tk,ks->ts", both, columns[:-1]) + columns[-1]).T[None]
+    return einsum("smk,tk->smt", factors, powers(frames)).swapaxes(0, 1)
 
 
 FAMILY = Family(

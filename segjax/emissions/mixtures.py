@@ -1,7 +1,7 @@
 """What all mixtures share: weights, splitting, and the three scoring rules of Zheng and others."""
 
 import functools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -16,7 +16,6 @@ einsum = functools.partial(jnp.einsum, precision=jax.lax.Precision.HIGHEST)
 LOG_2PI = float(np.log(2 * np.pi))
 NO_DATA = 1e-4  # frames; a component with fewer keeps its old parameters
 SPLIT_DISTANCE = 0.2  # standard deviations
-_WRITTEN_OUT = 16  # the most components that are combined one by one
 
 
 def log_of(probability: Array) -> Array:
@@ -59,12 +58,14 @@ def mix(components: Components, rule: str) -> Mixed:
     mix: Σ g_m p(x | m) (eq. 9). max_weighted: max g_m p(x | m) (eq. 10).
     max_unweighted: max p(x | m) (eq. 11).
     """
-    terms = competing(components, rule)
-    best = _over_components(jnp.maximum, terms)
-    if rule != "mix" or terms.shape[-3] == 1:
+    # Matrix products leave the states first, and a CPU takes twice as long over their transpose.
+    by_state = Components(*(jnp.array(x, ndmin=3).swapaxes(-3, -2) for x in components))
+    terms = competing(by_state, rule)
+    best = terms.max(-2)
+    if rule != "mix" or terms.shape[-2] == 1:
         return Mixed(components, best, jnp.zeros((1, 1)))
     best = jax.lax.stop_gradient(best)
-    return Mixed(components, best, _log_sum(terms - best[..., None, :, :]))
+    return Mixed(components, best, jnp.log(jnp.exp(terms - best[..., None, :]).sum(-2)))
 
 
 def shares(mixed: Mixed, rule: str) -> Array:
@@ -75,24 +76,6 @@ def shares(mixed: Mixed, rule: str) -> Array:
     if rule == "mix":
         return jnp.exp(terms - mixed.best[..., None, :, :] - mixed.others[..., None, :, :])
     return jax.nn.one_hot(terms.argmax(-3), terms.shape[-3], axis=-3, dtype=terms.dtype)
-
-
-@jax.custom_jvp
-def _log_sum(terms: Array) -> Array:
-    return jnp.log(_over_components(jnp.add, jnp.exp(terms)))
-
-
-@_log_sum.defjvp
-def _log_sum_jvp(primals: tuple[Array], dots: tuple[Array]) -> tuple[Array, Array]:
-    total = _log_sum(*primals)  # one product, where the terms written out would give M
-    return total, (jnp.exp(primals[0] - total[..., None, :, :]) * dots[0]).sum(-3)
-
-
-def _over_components(operation: Any, terms: Array) -> Array:
-    # On a CPU a few terms combine three times faster written out than as a reduction.
-    if terms.shape[-3] > _WRITTEN_OUT:
-        return operation.reduce(terms, axis=-3)
-    return functools.reduce(operation, jnp.unstack(terms, axis=-3))
 
 
 def update_weights(old: Array, count: Array) -> Array:

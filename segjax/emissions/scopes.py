@@ -14,9 +14,9 @@ from segjax.trellis.graph import AnyArray
 
 
 class Shared(NamedTuple):
-    """An array of any shape that all states share. As a statistic it is summed over everything."""
+    """An array, or a tree of them, that all states share. As a statistic it is summed whole."""
 
-    value: Array
+    value: Any
 
 
 class PerSpeaker(NamedTuple):
@@ -60,25 +60,34 @@ def of_speaker(tree: Any, speaker: AnyArray | int) -> Any:
     return jax.tree.map(select, tree, is_leaf=is_wrapped)
 
 
-def add_rows(
-    rows: Any, states: Array, speaker: Array, state_count: int, speakers: int, sums: Any = None
-) -> Any:
-    """Any `sums` plus B rows of statistics, each for its own `states` [B, n] and `speaker` [B]."""
+def zeros_for(statistics: Any, states: int, speakers: int) -> Any:
+    """Empty sums for a whole model, from the shapes of one observation's statistics."""
 
-    def add(part: Any, old: Any = None) -> Any:
+    def zeros(part: Any) -> Any:
         if isinstance(part, Shared):
-            return Shared(part.value.sum(0) + (0 if old is None else old.value))
+            return jax.tree.map(jnp.zeros_like, part)
+        if not isinstance(part, PerSpeaker):
+            return jnp.zeros((states, *part.shape[1:]), part.dtype)
+        if not speakers:
+            raise ValueError("a PerSpeaker statistic needs a PerSpeaker parameter")
+        return PerSpeaker(jnp.zeros((speakers, *part.value.shape), part.value.dtype))
+
+    return jax.tree.map(zeros, statistics, is_leaf=is_wrapped)
+
+
+def add_rows(sums: Any, rows: Any, states: Array, speaker: Array) -> Any:
+    """`sums` plus B rows of statistics, each for its own `states` [B, n] and `speaker` [B]."""
+
+    def add(old: Any, part: Any) -> Any:
+        if isinstance(part, Shared):
+            return jax.tree.map(lambda a, b: a + b.sum(0), old, part)
         if isinstance(part, PerSpeaker):
-            if not speakers:
-                raise ValueError("a PerSpeaker statistic needs a PerSpeaker parameter")
-            own = jax.ops.segment_sum(part.value, speaker, speakers, mode="clip")
-            return PerSpeaker(own + (0 if old is None else old.value))
+            return PerSpeaker(old.value.at[speaker].add(part.value, mode="clip"))
         if part.shape[:2] != states.shape:
             raise ValueError(
                 f"a statistic of shape {part.shape[1:]} does not have the {states.shape[1]} states "
                 "first; wrap it in Shared or PerSpeaker"
             )
-        old = jnp.zeros((state_count, *part.shape[2:]), part.dtype) if old is None else old
         return old.at[states].add(part)
 
-    return jax.tree.map(add, rows, *[sums] * (sums is not None), is_leaf=is_wrapped)
+    return jax.tree.map(add, sums, rows, is_leaf=is_wrapped)

@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
+from segjax.alignment.align import align
+from segjax.alignment.quality import OK
 from segjax.corpus.utterances import Corpus, Utterance
-from segjax.decoding.align import align
-from segjax.decoding.quality import OK
 from segjax.errors import InputError
 from segjax.experiments.report import Report, table
 from segjax.experiments.study import Study, with_utterances

@@ -13,16 +13,16 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from segjax.adaptation.speakers import Speakers, fit_speakers
 from segjax.corpus.feature_set import FeatureSet
 from segjax.corpus.utterances import Corpus
-from segjax.decoding import loops
-from segjax.decoding.adapt import Speakers, fit_speakers
-from segjax.decoding.link_scores import link_scores
-from segjax.decoding.recognise import Recognition, recognise, scored
-from segjax.decoding.setup import DecoderOptions, model_features
-from segjax.decoding.tuning import Tuned, best_words, tune_weights
 from segjax.formats.lattice import Lattice
+from segjax.lattices.tuning import Tuned, best_words, tune_weights
 from segjax.model.model import Model
+from segjax.recognition import loops
+from segjax.recognition.link_scores import link_scores
+from segjax.recognition.recognise import Recognition, recognise, scored
+from segjax.tasks import DecoderOptions, model_features
 
 _WEIGHT_FACTORS = (0.7, 0.85, 1.0, 1.15, 1.3)
 _MAX_ACTIVE = 1024

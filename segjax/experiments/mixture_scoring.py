@@ -144,7 +144,7 @@ def _costs(report: Report, study: Study, models: dict[str, Model]) -> None:
 
 def _scoring_time(model: Model) -> float:
     frames = jax.random.normal(jax.random.key(0), (_TIMED_FRAMES, len(model.parameters.scale)))
-    score = jax.jit(functools.partial(acoustic.scores_in_blocks, model.density))
+    score = jax.jit(functools.partial(acoustic.score_utterance, model.density))
     observation = Observation(frames * model.parameters.scale, jnp.zeros(0))
     return min(
         timeit.repeat(

@@ -2,12 +2,13 @@
 
 import numpy as np
 
-from segjax.decoding.align import align_speech
-from segjax.decoding.setup import DecoderOptions, model_features
+from segjax.alignment.align import align_speech
+from segjax.batching import blocks
 from segjax.experiments.report import Report, table
 from segjax.experiments.study import Study, System
 from segjax.graphs.inventory import SILENCE
 from segjax.model.model import Model
+from segjax.tasks import DecoderOptions, model_features
 
 PAPER_CLASSIFICATION = {
     "all": 22.7,
@@ -27,7 +28,7 @@ def _tokens(
     aligned, rates = align_speech(model, speech), {}
     tokens: dict[str, list[np.ndarray]] = {}
     centre, scale = np.asarray(model.parameters.centre), np.asarray(model.parameters.scale)
-    for utterance, features in zip(utterances, speech.features, strict=True):
+    for utterance, features in zip(utterances, blocks.arrays(speech), strict=True):
         spoken = (
             [p for p in aligned[utterance.id].phones if p.label != SILENCE]
             if utterance.id in aligned

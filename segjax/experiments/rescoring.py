@@ -13,7 +13,6 @@ import numpy as np
 
 from segjax.corpus.effects import add_noise
 from segjax.corpus.utterances import Corpus
-from segjax.decoding.recognise import Recognition
 from segjax.emissions.boundaries import KINDS
 from segjax.errors import InputError
 from segjax.experiments.combination import Combination, Rescored
@@ -21,6 +20,7 @@ from segjax.experiments.report import Report, difference, error_plot, error_tabl
 from segjax.experiments.study import Fold, Study, System, error_figures
 from segjax.model.model import Model, parameter_count, with_segment_scores
 from segjax.options import option
+from segjax.recognition.recognise import Recognition
 
 logger = logging.getLogger(__name__)
 

@@ -9,14 +9,14 @@ from collections import Counter
 from dataclasses import dataclass
 
 from segjax.corpus.splits import speaker_folds
-from segjax.decoding.setup import model_features
 from segjax.experiments.report import Report, difference, line_plot, plain, table
 from segjax.experiments.study import Study, paired
 from segjax.metrics import detection
 from segjax.options import option
-from segjax.spotting.first_stage import Putative, Spotting, putative_hits
-from segjax.spotting.second_stage import rescore_hits, train_second_stage
+from segjax.spotting.first_stage import Spotting, putative_hits
+from segjax.spotting.second_stage import Putative, rescore_hits, train_second_stage, with_frames
 from segjax.spotting.spot import occurrences
+from segjax.tasks import model_features
 from segjax.training.train import train
 
 PAPER_MERITS = (60.4, 66.2, 70.2, "")
@@ -44,7 +44,9 @@ def run(study: Study, options: Options) -> Report:
         spoken, seconds = occurrences(model, speech, keywords)
         said, durations = said + spoken, durations | seconds
         putative = putative_hits(model, speech, keywords, Spotting())
-        found.append([p for p in putative if p.hit.utterance in seconds])
+        found.append(
+            with_frames(speech, model.front_end, [h for h in putative if h.utterance in seconds])
+        )
 
     if len(found) == 1:
         groups = (

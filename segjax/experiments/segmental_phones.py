@@ -3,9 +3,9 @@
 import dataclasses
 from dataclasses import dataclass
 
+from segjax.alignment.align import align
 from segjax.corpus.layouts import timit
 from segjax.corpus.utterances import Corpus, transcript_fault
-from segjax.decoding.align import align
 from segjax.experiments.report import Report, error_plot, error_table, line_plot
 from segjax.experiments.sizes import matching
 from segjax.experiments.study import (

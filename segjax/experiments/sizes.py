@@ -31,9 +31,9 @@ def floats_per_state(study: Study, options: Mapping[str, Any]) -> int:
         noise, conditions, zeros, zeros, zeros, zeros, opens, opens, opens, np.ones((1, 1), bool), 1
     )
     state = family.initialise(seed, aligned, model, rng)
-    return model.streams * family.evaluation.count(
-        state._replace(weight=np.ones(state.weight.shape)), model
-    )
+    if hasattr(getattr(state, "weight", None), "shape"):  # no component is absent
+        state = state._replace(weight=np.ones(state.weight.shape))
+    return model.streams * family.evaluation.count(state, model)
 
 
 def floats_per_component(study: Study, options: Mapping[str, Any]) -> int:

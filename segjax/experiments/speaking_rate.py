@@ -7,13 +7,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from segjax.decoding.rescore import rescore
 from segjax.emissions import softmax
 from segjax.emissions.polynomials import monomials
 from segjax.experiments.rate_classes import classify_rates
 from segjax.experiments.report import Report, error_plot, error_table, new_figure
 from segjax.experiments.study import Outcome, Study, System, compared, error_figures, pooled
 from segjax.options import option
+from segjax.recognition.rescore import rescore
 
 PAPER_ERRORS = (21.8, 21.3, 21.4, 21.4, 22.7, 21.0, 21.0, 22.6)
 

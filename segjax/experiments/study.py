@@ -10,12 +10,12 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from segjax.corpus.utterances import Corpus, Utterance
-from segjax.decoding.recognise import Recognition, decode, scored
 from segjax.emissions import BASELINE, FAMILIES
 from segjax.metrics.intervals import ConfidenceInterval, interval, paired_interval
 from segjax.metrics.wer import word_errors
 from segjax.model.model import Model, parameter_count
 from segjax.options import names
+from segjax.recognition.recognise import Recognition, decode, scored
 from segjax.training.settings import read_settings
 from segjax.training.train import train
 

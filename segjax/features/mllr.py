@@ -11,14 +11,17 @@ MLLR (Leggetter and Woodland, 1995) transforms the means in place of the feature
 determinant, so each row is a least-squares fit.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from segjax.emissions.gmm import Gaussians
 from segjax.emissions.mixtures import einsum, log_of
+from segjax.trellis.graph import AnyArray
 
 _SWEEPS = 20
 _RIDGE = 1e-6
@@ -33,18 +36,22 @@ class Statistics(NamedTuple):
     quadratic: Array
 
 
-def component_shares(gaussians: Gaussians, frames: Array, state: Array) -> Array:
-    """[N, M] the posterior of each component of a frame's state. frames: [N, F]. state: [N]."""
+def component_shares(gaussians: Gaussians) -> Callable[[Array, Array], Array]:
+    """(frames [N, F], their states [N]) → [N, M] the posteriors of the state's components."""
     constant = log_of(gaussians.weight) - jnp.log(gaussians.variance).sum(-1) / 2
-    misfit = (frames[:, None] - gaussians.mean[state]) ** 2 * (1 / gaussians.variance)[state]
-    return jax.nn.softmax(constant[state] - misfit.sum(-1) / 2)
+
+    def shares(frames: Array, state: Array) -> Array:
+        misfit = (frames[:, None] - gaussians.mean[state]) ** 2 / gaussians.variance[state]
+        return jax.nn.softmax(constant[state] - misfit.sum(-1) / 2)
+
+    return shares
 
 
 def fmllr_statistics(
     gaussians: Gaussians, frames: Array, state: Array, shares: Array
 ) -> Statistics:
     """With ξ = [x, 1] and γ = `shares` [N, M]: k_i = Σ γ μ_i/σ²_i ξ and G_i = Σ γ/σ²_i ξξᵀ."""
-    precision = shares[..., None] * (1 / gaussians.variance)[state]
+    precision = shares[..., None] / gaussians.variance[state]
     pull = (precision * gaussians.mean[state]).sum(1)
     extended = jnp.pad(frames, ((0, 0), (0, 1)), constant_values=1)
     linear = einsum("nf,nk->fk", pull, extended)
@@ -71,15 +78,21 @@ def mean_statistics(gaussians: Gaussians, frames: Array, state: Array, shares: A
     return Statistics(weight.sum(), linear, _weighted_scatter(precision, extended))
 
 
-@jax.jit
 def mean_changes(statistics: Statistics, prior_frames: Array) -> Array:
     """[C, F, F + 1] W − [I 0] for each of C classes, whose statistics have the classes first.
 
     The prior is so many frames, like those of all classes together, that lie on their means.
     """
     count, linear, quadratic = statistics
-    prior = quadratic.sum(0) / count.sum() + _MEAN_RIDGE * jnp.eye(linear.shape[-1])
+    prior = quadratic.sum(0) / jnp.maximum(count.sum(), 1) + _MEAN_RIDGE * jnp.eye(linear.shape[-1])
     return jnp.linalg.solve(quadratic + prior_frames * prior, linear[..., None])[..., 0]
+
+
+def moved_means(gaussians: Gaussians, changes: Array, classes: AnyArray) -> Gaussians:
+    """After MLLR's `changes` [C, F, F + 1]. classes: [S] each state's, or −1 for one that stays."""
+    own = jnp.where(classes[:, None, None] < 0, 0, changes[classes])
+    change = einsum("smk,sfk->smf", gaussians.mean, own[..., :-1]) + own[:, None, :, -1]
+    return gaussians._replace(mean=gaussians.mean + change)
 
 
 @jax.jit
@@ -98,9 +111,12 @@ def expected_statistics(gaussians: Gaussians, occupancy: Array) -> Statistics:
 
 def _weighted_scatter(weights: Array, vectors: Array) -> Array:
     """[F, K, K] Σ_n weights[n, f] · v_n v_nᵀ, as one matrix product."""
-    size = vectors.shape[1]
-    outer = (vectors[:, :, None] * vectors[:, None]).reshape(-1, size * size)
-    return einsum("fn,nq->fq", weights.T, outer).reshape(-1, size, size)
+    # Only half of the symmetric matrix is computed, and along the long axis, which vectorises.
+    rows, columns = np.tril_indices(vectors.shape[1])
+    place = np.zeros((vectors.shape[1],) * 2, np.int32)
+    place[rows, columns] = place[columns, rows] = np.arange(len(rows))
+    halves = einsum("qn,nf->qf", vectors.T[rows] * vectors.T[columns], weights)
+    return jnp.moveaxis(halves[place], -1, 0)
 
 
 def objective(transform: Array, statistics: Statistics) -> Array:

@@ -1,12 +1,15 @@
-"""Mean and variance normalisation, from moments gathered one utterance at a time."""
+"""Mean and variance normalisation, from moments that add over utterances."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 
 _SMALLEST_DEVIATION = 1e-4  # a constant feature stays near 0; its rounding error is not blown up
 _PAUSE_SHARE = 0.25  # more than any speaker of AN4, TIMIT or LibriSpeech has
-_FRAMES_AT_ONCE = 1 << 16
+_TILES, _TILE = 1024, 32  # in a call, and frames in each
 
 
 class Moments(NamedTuple):
@@ -17,11 +20,33 @@ class Moments(NamedTuple):
     squares: np.ndarray
 
 
-def moments(features: np.ndarray) -> Moments:
-    if len(features) > _FRAMES_AT_ONCE:
-        return pool(*map(moments, np.array_split(features, 2)))
-    values = features.astype(np.float64)
-    return Moments(len(values), values.sum(axis=0), np.einsum("tf,tf->f", values, values))
+@jax.jit
+def moments_step(tiles: jax.Array, counts: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """[K, F] each: Σ (x − x₀) and Σ (x − x₀)² over `counts` [K] frames of the tiles [K, C, F].
+
+    About each tile's first frame x₀, float32 keeps its digits however far from 0 a feature lies.
+    """
+    real = jnp.arange(tiles.shape[1])[:, None] < counts[:, None, None]
+    apart = jnp.where(real, tiles - tiles[:, :1], 0)
+    return apart.sum(1), (apart**2).sum(1)
+
+
+def moments(arrays: Sequence[np.ndarray]) -> list[Moments]:
+    """Of each array of frames [T, F]."""
+    lengths = np.array([len(frames) for frames in arrays])
+    sizes = lengths // _TILE + 1
+    firsts, size = np.cumsum(sizes) - sizes, -(-sizes.sum() // _TILES) * _TILES
+    tiles = np.zeros((size, _TILE, arrays[0].shape[1]), np.float32)
+    counts = np.zeros(size, np.int32)
+    for first, frames in zip(firsts, arrays, strict=True):
+        tiles.reshape(size * _TILE, -1)[first * _TILE :][: len(frames)] = frames
+    counts[: sizes.sum()], counts[firsts + sizes - 1] = _TILE, lengths % _TILE
+    calls = [moments_step(tiles[i:][:_TILES], counts[i:][:_TILES]) for i in range(0, size, _TILES)]
+    apart, squares = (np.concatenate(x, dtype=float) for x in zip(*calls, strict=True))
+    origin = tiles[:, 0].astype(float)
+    total = apart + counts[:, None] * origin
+    sums = (np.add.reduceat(x, firsts) for x in (total, squares + origin * (apart + total)))
+    return list(map(Moments, lengths.tolist(), *sums))
 
 
 def counted(everything: Moments, without_pauses: Moments) -> Moments:

@@ -1,7 +1,7 @@
 """Waveforms to features, in one compiled shape.
 
-The frames of all the waveforms are laid end to end and cut into blocks of one size, so the
-front end compiles once, whatever the lengths, and pads only the last block.
+All the waveforms are laid end to end and cut into blocks of one size, so the front end compiles
+once, whatever the lengths.
 """
 
 from collections.abc import Sequence
@@ -11,16 +11,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
-from numpy.lib.stride_tricks import sliding_window_view
 
 from segjax.features.cepstra import static_features
 from segjax.features.settings import FrontEnd
 
-BLOCK_FRAMES = 512
+BLOCK_FRAMES = 512  # whose spectra stay in a CPU's cache
+_BLOCKS = 32  # in a call
 DELTA_REACH = 2  # frames on each side
 
 
-def deltas(values: jax.Array, first: jax.Array, last: jax.Array) -> jax.Array:
+def deltas(values: jax.Array, first: ArrayLike, last: ArrayLike) -> jax.Array:
     """[N, C] → [N, C]: the regression slope Σ k·x_{t+k} / Σ k², for k = −2 … 2.
 
     `first` and `last` [N] are the rows where each row's utterance begins and ends. Those rows
@@ -32,9 +32,8 @@ def deltas(values: jax.Array, first: jax.Array, last: jax.Array) -> jax.Array:
     return jnp.sum(weights[:, None, None] * values[rows], axis=0)
 
 
-@partial(jax.jit, static_argnames="front_end")
 def block_features(
-    frames: jax.Array, first: jax.Array, last: jax.Array, front_end: FrontEnd
+    frames: jax.Array, first: ArrayLike, last: ArrayLike, front_end: FrontEnd
 ) -> jax.Array:
     """[N, W] → [N, F]: statics, deltas and accelerations. See `deltas` for `first` and `last`."""
     orders = [static_features(frames, front_end)]
@@ -43,29 +42,57 @@ def block_features(
     return jnp.concatenate(orders, axis=1)
 
 
+@partial(jax.jit, static_argnames="front_end")
+def blocks_step(
+    samples: jax.Array, first: jax.Array, last: jax.Array, count: int, front_end: FrontEnd
+) -> jax.Array:
+    """The features of the first `count` blocks of the samples, less a margin at each end.
+
+    first, last: for each frame, those at which its waveform begins and ends.
+    """
+    margin = DELTA_REACH * front_end.deltas  # blocks overlap by the context that deltas need
+    step = BLOCK_FRAMES - 2 * margin
+
+    def window(row: jax.Array) -> jax.Array:
+        start = row * front_end.hop_samples
+        return jax.lax.dynamic_slice_in_dim(samples, start, front_end.window_samples)
+
+    def block(number: jax.Array, features: jax.Array) -> jax.Array:
+        rows = number * step + jnp.arange(BLOCK_FRAMES)
+        low, high = (jnp.clip(x[rows] - rows[0], 0, BLOCK_FRAMES - 1) for x in (first, last))
+        own = block_features(jax.vmap(window)(rows), low, high, front_end)
+        return features.at[number].set(own[margin : margin + step])
+
+    features = jax.lax.fori_loop(0, count, block, jnp.zeros((_BLOCKS, step, front_end.dimension)))
+    return jax.lax.collapse(features, 0, 2)
+
+
 def compute_features(waveforms: Sequence[np.ndarray], front_end: FrontEnd) -> list[np.ndarray]:
     """Features [T, F], not normalised, of each waveform, which must be at the front end's rate."""
-    sizes = np.array([len(waveform) for waveform in waveforms], int)
-    counts = np.array([front_end.frame_count(size) for size in sizes], int)
-    total = counts.sum()
-    if total == 0:
+    counts = np.array([front_end.frame_count(len(waveform)) for waveform in waveforms], int)
+    if not counts.any():
         return [np.zeros((0, front_end.dimension), np.float32) for _ in waveforms]
+    hop, margin = front_end.hop_samples, DELTA_REACH * front_end.deltas
+    # Each waveform begins at a frame of the joined samples. Frames that span two are left unread.
+    room = np.array([-(-len(waveform) // hop) for waveform in waveforms])
+    starts, step = np.cumsum(room) - room, BLOCK_FRAMES - 2 * margin
+    size = _BLOCKS * step
+    frames = -(-room.sum() // size) * size + 2 * margin
+    samples = np.zeros(frames * hop + front_end.window_samples, np.float32)
+    for start, waveform in zip((margin + starts) * hop, waveforms, strict=True):
+        samples[start : start + len(waveform)] = waveform
+    spare = (margin, frames - margin - room.sum())
+    limits = np.pad(np.repeat([starts, starts + counts - 1], room, 1) + margin, ((0, 0), spare))
 
-    ends = np.cumsum(counts)
-    first, last = np.repeat(ends - counts, counts), np.repeat(ends - 1, counts)
-    offsets = np.repeat(np.cumsum(sizes) - sizes, counts)
-    starts = offsets + (np.arange(total) - first) * front_end.hop_samples
-    samples = np.concatenate(waveforms, dtype=np.float32)
-    windows = sliding_window_view(samples, front_end.window_samples)
+    def call(top: int) -> jax.Array:
+        own = samples[top * hop :][: (size + 2 * margin) * hop + front_end.window_samples]
+        first, last = (limits[:, top : top + size + 2 * margin] - top).astype(np.int32)
+        return blocks_step(
+            own, first, last, min(-(-int(room.sum() - top) // step), _BLOCKS), front_end
+        )
 
-    margin = DELTA_REACH * front_end.deltas  # blocks overlap by the context that deltas need
-    blocks = []
-    for top in range(-margin, total - margin, BLOCK_FRAMES - 2 * margin):
-        rows = np.clip(top + np.arange(BLOCK_FRAMES), 0, total - 1)
-        limits = np.clip([first[rows] - top, last[rows] - top], 0, BLOCK_FRAMES - 1)
-        block = block_features(windows[starts[rows]], *limits.astype(np.int32), front_end)
-        blocks.append(np.asarray(block)[margin : BLOCK_FRAMES - margin])
-    return np.split(np.concatenate(blocks)[:total], ends[:-1])
+    features = np.concatenate([call(top) for top in range(0, room.sum(), size)])
+    return [features[start : start + count] for start, count in zip(starts, counts, strict=True)]
 
 
 def utterance_features(

@@ -1,14 +1,14 @@
 """Splicing neighbouring frames, and projecting them by linear discriminant analysis (LDA)."""
 
-from typing import Any, NamedTuple
+import functools
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from segjax.emissions.mixtures import einsum
-
+_einsum = functools.partial(jnp.einsum, precision=jax.lax.Precision.HIGHEST)
 _RIDGE = 1e-4  # of the mean variance within classes; spliced frames are almost collinear
 
 
@@ -24,31 +24,39 @@ class Projection(NamedTuple):
     offset: Array
     norms: Array | None = None
 
+    @property
+    def reach(self) -> int:
+        return len(self.matrix) // 2
 
-def splice(frames: Any, reach: int, length: Any = None) -> Any:
-    """[T, B] → [T, (2·reach + 1)·B], in numpy or in JAX. The first and last real frames repeat."""
-    xp = jnp if isinstance(frames, Array) else np
-    last = (len(frames) if length is None else length) - 1
-    rows = xp.clip(np.arange(len(frames))[:, None] + np.arange(-reach, reach + 1), 0, last)
-    return frames.take(rows, axis=0).reshape(len(frames), rows.shape[1] * frames.shape[1])
+    @property
+    def dimension(self) -> int:
+        return len(self.offset) + (0 if self.norms is None else len(self.norms))
 
 
-def project(projection: Projection, frames: Any, transform: Any = None, length: Any = None) -> Any:
-    """[T, F_x] → [T, F + n], in numpy or in JAX. transform: [F, F + 1] a speaker's, for y."""
-    xp, times = (jnp, _exact_product) if isinstance(frames, Array) else (np, np.matmul)
-    width, base, size = projection.matrix.shape
-    matrix, offset = projection.matrix.reshape(-1, size), projection.offset
+def splice(frames: Array, reach: int) -> Array:
+    """[T + 2·reach, B] → [T, (2·reach + 1)·B]: each inner frame with its neighbours."""
+    size = len(frames) - 2 * reach
+    return jnp.hstack([frames[lag : lag + size] for lag in range(2 * reach + 1)])
+
+
+def project(projection: Projection, frames: Array, transform: Array | None = None) -> Array:
+    """[T + 2c, F_x] → [T, F + n]. transform: [F, F + 1] a speaker's, for y."""
+    (_, base, size), reach = projection.matrix.shape, projection.reach
+    spliced = splice(frames[:, :base], reach)
+    projected = (
+        _einsum("tk,kf->tf", spliced, projection.matrix.reshape(-1, size)) + projection.offset
+    )
     if transform is not None:
-        matrix = times(matrix, transform[:, :-1].T)
-        offset = times(transform[:, :-1], offset) + transform[:, -1]
-    projected = times(splice(frames[:, :base], width // 2, length), matrix) + offset
+        projected = transformed(projected, transform)
     if projection.norms is None:
         return projected
-    return xp.concatenate([projected, times(frames**2, projection.norms.T)], axis=1)
+    norms = _einsum("tk,nk->tn", frames[reach : len(frames) - reach] ** 2, projection.norms)
+    return jnp.hstack([projected, norms])
 
 
-def _exact_product(left: Array, right: Array) -> Array:
-    return jnp.matmul(left, right, precision=jax.lax.Precision.HIGHEST)
+def transformed(frames: Array, transform: Array) -> Array:
+    """[T, F] A·x + b, for `transform` [A b] of shape [F, F + 1]."""
+    return _einsum("tk,fk->tf", frames, transform[:, :-1]) + transform[:, -1]
 
 
 def rotated(projection: Projection, matrix: np.ndarray) -> Projection:
@@ -67,12 +75,11 @@ class Scatter(NamedTuple):
     second: Array
 
 
-@jax.jit(static_argnames="classes")
 def scatter(frames: Array, label: Array, weight: Array, classes: int) -> Scatter:
     """Of frames [N, K], each with its class [N] and its weight [N]."""
     weighted = weight[:, None] * frames
     count, first = (jax.ops.segment_sum(x, label, classes) for x in (weight, weighted))
-    return Scatter(count, first, einsum("nk,nl->kl", weighted, frames))
+    return Scatter(count, first, _einsum("nk,nl->kl", weighted, frames))
 
 
 @jax.jit(static_argnames="size")
@@ -84,11 +91,11 @@ def discriminants(sums: Scatter, size: int) -> tuple[Array, Array]:
     total = sums.occupancy.sum()
     mean = sums.first.sum(0) / total
     apart = sums.first / jnp.maximum(sums.occupancy, 1e-6)[:, None] - mean
-    between = einsum("s,sk,sl->kl", sums.occupancy / total, apart, apart)
+    between = _einsum("s,sk,sl->kl", sums.occupancy / total, apart, apart)
     within = sums.second / total - mean[:, None] * mean - between
     spread, axes = jnp.linalg.eigh(within)
     whitening = axes / jnp.sqrt(jnp.maximum(spread, 0) + _RIDGE * spread.mean())
-    ratio, directions = jnp.linalg.eigh(einsum("ka,kl,lb->ab", whitening, between, whitening))
-    best = einsum("ka,ab->kb", whitening, directions / jnp.sqrt(1 + ratio))[:, ::-1][:, :size]
+    ratio, directions = jnp.linalg.eigh(_einsum("ka,kl,lb->ab", whitening, between, whitening))
+    best = _einsum("ka,ab->kb", whitening, directions / jnp.sqrt(1 + ratio))[:, ::-1][:, :size]
     best *= jnp.sign(best[jnp.abs(best).argmax(0), jnp.arange(size)])  # alike on every machine
-    return best, -einsum("k,kf->f", mean, best)
+    return best, -_einsum("k,kf->f", mean, best)

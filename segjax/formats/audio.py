@@ -1,5 +1,7 @@
 """Reading audio. The format is told by content, and a damaged file is refused with its cause."""
 
+from __future__ import annotations
+
 import logging
 import math
 import os
@@ -10,17 +12,20 @@ import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import IO
+from typing import IO, TYPE_CHECKING
 
 import numpy as np
-import soundfile
-import soxr
 
 from segjax.errors import InputError
 from segjax.features.settings import HIGHEST_RATE, LOWEST_RATE
 from segjax.files import note_read
 from segjax.formats.containers import transcode
 from segjax.formats.records import Samples
+
+if (
+    TYPE_CHECKING
+):  # work on arrays must not need an audio library, so those load where they are used
+    import soundfile
 
 logger = logging.getLogger(__name__)
 
@@ -76,6 +81,8 @@ def mixed_down(channels: np.ndarray, name: str) -> np.ndarray:
 def resample(samples: Samples, rate: int) -> Samples:
     if samples.rate == rate:
         return samples
+    import soxr
+
     return Samples(soxr.resample(samples.values, samples.rate, rate), rate)
 
 
@@ -99,6 +106,8 @@ def _open_sound(
     file: IO[bytes], name: str, version: tuple[int, ...] | None
 ) -> Iterator[soundfile.SoundFile]:
     """By libsndfile if it can be trusted with the file, and otherwise by FFmpeg."""
+    import soundfile
+
     header, size = os.pread(file.fileno(), _HEADER_BYTES, 0), os.fstat(file.fileno()).st_size
     if not header:
         raise InputError(f"{name}: is empty")

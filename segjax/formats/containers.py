@@ -10,7 +10,6 @@ from itertools import chain
 from typing import IO, Any
 
 import numpy as np
-import soundfile
 
 from segjax.errors import InputError
 
@@ -31,6 +30,7 @@ _BLOCK = 1 << 16
 def transcode(source: IO[bytes], target: IO[bytes], name: str) -> bool:
     """Write the first sound track as float samples. False if `source` is of no known format."""
     import av
+    import soundfile
 
     source.seek(0)
     try:

@@ -1,9 +1,12 @@
 """Word lattices: the alternatives that a decoder considered, with their scores and times."""
 
+import functools
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
+
+import numpy as np
 
 from segjax.errors import InputError
 from segjax.formats.records import END, START
@@ -20,6 +23,16 @@ class Link(NamedTuple):
     word: str
     acoustic: float  # natural log likelihood
     language: float  # natural log probability, not weighted
+
+
+class Columns(NamedTuple):
+    """[links] each: the fields of a lattice's links, with whether each is a word for the word."""
+
+    source: np.ndarray
+    target: np.ndarray
+    is_word: np.ndarray
+    acoustic: np.ndarray
+    language: np.ndarray
 
 
 @dataclass(frozen=True)
@@ -46,18 +59,34 @@ class Lattice:
             raise InputError(f"lattice {self.id}: has no nodes")
         if not all(map(math.isfinite, (*self.times, self.lm_weight, self.word_penalty))):
             raise InputError(f"lattice {self.id}: times, weight and penalty must be finite")
-        for link in self.links:
-            if not 0 <= link.source < link.target < len(self.times):
-                raise InputError(f"lattice {self.id}: {link} does not lead to a later node")
-            if not (link.acoustic < math.inf and link.language < math.inf):
-                raise InputError(f"lattice {self.id}: {link} has a score of NaN or +inf")
+        source, target, _, acoustic, language = self.columns
+        for fault, sound in {
+            "does not lead to a later node": (source >= 0)
+            & (source < target)
+            & (target < len(self.times)),
+            "has a score of NaN or +inf": (acoustic < math.inf) & (language < math.inf),
+        }.items():
+            if not sound.all():
+                raise InputError(f"lattice {self.id}: {self.links[int(sound.argmin())]} {fault}")
 
-    def score(self, link: Link) -> float:
-        """What `link` adds to a path. A probability of 0 forbids it at any weight."""
-        if link.language == -math.inf:
-            return -math.inf
-        penalty = 0.0 if link.word in NON_WORDS else self.word_penalty
-        return float(link.acoustic) + self.lm_weight * float(link.language) - penalty
+    @functools.cached_property
+    def columns(self) -> Columns:
+        source, target, words, *scores = zip(*self.links, strict=True) if self.links else [()] * 5
+        is_word = np.array([word not in NON_WORDS for word in words], bool)
+        return Columns(
+            np.array(source, int), np.array(target, int), is_word, *np.array(scores, float)
+        )
+
+    def scores(self, weights: tuple[float, float] | None = None) -> np.ndarray:
+        """[links] what each adds to a path, under its own (lm_weight, word_penalty) or these.
+
+        A probability of 0 forbids a link at any weight.
+        """
+        (weight, penalty), own = weights or (self.lm_weight, self.word_penalty), self.columns
+        language = np.multiply(
+            own.language, weight, out=own.language.copy(), where=own.language > -math.inf
+        )
+        return own.acoustic + language - penalty * own.is_word
 
     def outgoing(self) -> list[list[Link]]:
         """For each node, the links that leave it."""

@@ -3,7 +3,7 @@
 import functools
 import itertools
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
@@ -34,7 +34,6 @@ def left_to_right(states: Sequence[int]) -> Unit:
     return Unit(tuple(states), tuple((a, b, 0.0) for a, b in itertools.pairwise(places)))
 
 
-@functools.lru_cache(maxsize=4096)
 def fewest_frames(unit: Unit) -> int:
     """The length of the shortest path through a unit."""
     reached = {OUTSIDE}
@@ -66,28 +65,48 @@ class Inventory:
     pause_chances: Mapping[str, float] = field(default_factory=dict)
     usual_pause_chance: float | None = None
 
-    def in_context(self, unit: str, left: str, right: str, position: int) -> Unit:
-        """A unit between two others, at a position in its word. SILENCE also stands for an end.
+    @functools.cached_property
+    def contexts(self) -> np.ndarray:
+        """[U + 1] what each unit is to its neighbours, and last what silence or an end is.
 
         A unit that was added after the tree was grown has no context, and is silence to others.
         """
-        if self.tree is None or self.unit_ids[unit] >= len(self.tree.root):
-            return self.units[unit]
-        key = (unit, left, right, position)
-        if key not in self._triphones:
-            own, known = self.units[unit], len(self.tree.root)
-            edge = self.unit_ids.get(SILENCE, known)
-            sides = (self.unit_ids.get(name, edge) for name in (left, right))
-            before, after = (index if index < known else edge for index in sides)
-            places, context = len(own.states) // self.lanes, (before, after, position)
-            states = [self.tree.state(self.unit_ids[unit], p, context) for p in range(places)]
-            lanes = (first - own.states[0] for first in own.states[::places])
-            self._triphones[key] = Unit(tuple(s + lane for lane in lanes for s in states), own.arcs)
-        return self._triphones[key]
+        known = len(self.tree.root) if self.tree else 0
+        ids, silence = np.arange(len(self.units) + 1), min(self.unit_ids.get(SILENCE, known), known)
+        return np.where(ids < known, ids, silence)
+
+    def states_in_context(
+        self, unit: np.ndarray, left: np.ndarray, right: np.ndarray, position: np.ndarray
+    ) -> np.ndarray:
+        """[n, P] the states of each unit [n] between two `contexts`, and then −1."""
+        units = list(self.units.values())
+        states = np.full((len(unit), max(len(own.states) for own in units)), -1)
+        for index in np.unique(unit).tolist():
+            own, rows = np.array(units[index].states), np.flatnonzero(unit == index)
+            if self.tree and self.contexts[index] != self.contexts[-1]:
+                lane, place = np.divmod(np.arange(len(own)), len(own) // self.lanes)
+                tied = self.tree.states(
+                    index, place, *(x[rows, None] for x in (left, right, position))
+                )
+                own = tied + own[lane * (len(own) // self.lanes)] - own[0]
+            states[rows, : own.shape[-1]] = own
+        return states
+
+    def in_context(self, unit: str, left: str, right: str, position: int) -> Unit:
+        """A unit between two others, at a position in its word. SILENCE also stands for an end."""
+        own, sides = self.units[unit], [self.unit_ids.get(name, -1) for name in (left, right)]
+        triphone = np.array([[self.unit_ids[unit], *self.contexts[sides], position]])
+        states = self.states_in_context(*triphone.T)[0, : len(own.states)]
+        return own._replace(states=tuple(states.tolist()))
 
     @functools.cached_property
-    def _triphones(self) -> dict[tuple[str, str, str, int], Unit]:
-        return {}
+    def frames_needed(self) -> Callable[[str], int]:
+        """A word → the fewest frames of a path through it."""
+        frames = {name: fewest_frames(unit) for name, unit in self.units.items()}
+        lexicon = self.lexicon
+        return functools.cache(
+            lambda word: min(sum(frames[u] for u in way) for way in lexicon[word])
+        )
 
     def ways(self, word: str) -> list[tuple[tuple[str, ...], float]]:
         """A word's pronunciations, each with its log weight."""
@@ -138,7 +157,7 @@ class Inventory:
     def num_states(self) -> int:
         return self.owners.shape[1]
 
-    @property
+    @functools.cached_property
     def silent(self) -> np.ndarray:
         """[S] whether each state is part of silence, and of no other unit."""
         spoken = np.array([name != SILENCE for name in self.units])

@@ -9,14 +9,14 @@ tails, since a token carries its label through them. The n-gram is no part of th
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
 
 from segjax.formats.records import START, Words
 from segjax.graphs import tree
 from segjax.graphs.inventory import SILENCE, Inventory
-from segjax.graphs.pieces import Forest, Reach, distinct
+from segjax.graphs.layout import distinct
+from segjax.graphs.pieces import Forest, Reach
 from segjax.graphs.prefixes import find_prefixes, hashed_language, unigram_mass
 from segjax.language.ngram import NGram
 from segjax.trellis import beam
@@ -26,39 +26,17 @@ _PAUSE_MASS = 0.1  # for look-ahead, how likely a pause is after a word
 _MOST_FOLLOWERS = 256  # for look-ahead, a state with more is taken to lead to any
 
 
-class Exits(NamedTuple):
-    """The E vertices at which a word or pause can end, over C contexts.
-
-    number: [N] each node's, or −1. weight: [N] the log weight for ending in the node.
-    left: [E] the context that it is to the next word. accepts: [E, C] those that may follow.
-    is_pause: [E]. silence: the context of a pause, and of the utterance's end.
-    """
-
-    number: np.ndarray
-    weight: np.ndarray
-    left: np.ndarray
-    accepts: np.ndarray
-    is_pause: np.ndarray
-    silence: int
-
-
 @dataclass(frozen=True, eq=False)
 class LexicalTree:
-    """A label is a pronunciation. words: [L] each one's word. opening: [L] its first context."""
+    """A label is a pronunciation. words: [L] each one's word."""
 
     graph: SearchGraph
-    exits: Exits
     words: Words
-    opening: np.ndarray
     ngram: NGram
-
-    @property
-    def first_state(self) -> int:
-        return self.ngram.state([START])
 
 
 def lexical_tree(inventory: Inventory, words: Sequence[str], ngram: NGram) -> LexicalTree:
-    """Any sequence of the words, as in `loop_network`. `with_transitions` completes it."""
+    """Any sequence of the words, as in `loop_network`."""
     ids = inventory.unit_ids
     ways = sorted(
         ([ids[unit] for unit in way], word, weight)
@@ -85,40 +63,34 @@ def lexical_tree(inventory: Inventory, words: Sequence[str], ngram: NGram) -> Le
     ending, which = np.unique(vertex, return_inverse=True)
     accepts = np.zeros((len(ending), max(forest.context.max(), forest.silence) + 1), bool)
     accepts[which, right] = True
-    lefts, number = np.zeros(len(ending), int), np.full(forest.size, -1, np.int32)
+    lefts, number = np.zeros(len(ending), int), np.full(forest.size, -1)
     lefts[which], number[ending] = left, np.arange(len(ending))
-    number = np.where(layout.exit_weight > -np.inf, number[layout.vertex], -1)
-    is_pause = (ending == forest.size - 1) & (SILENCE in ids)  # `_grow` adds the pause last
-    exits = Exits(number, layout.exit_weight, lefts, accepts, is_pause, forest.silence)
+    last = np.flatnonzero((layout.exit_weight > -np.inf) & (number[layout.vertex] >= 0))
+    own, exit_ = number[layout.vertex[last]], np.full(len(layout.state), -1)
+    exit_[last] = np.arange(len(last))
+    weight, left = _narrowed(layout.exit_weight[last], lefts[own])
+    exits = beam.Exits(weight, left, accepts[own], accepts[own, forest.silence])
 
-    order = np.argsort(layout.links.source, kind="stable")
+    order = np.argsort(2 * layout.links.source + (layout.links.kind == INTO_WORD), kind="stable")
     source, target, weight, kind, label = (field[order] for field in layout.links)
     low, high, mass = forest.reach
     sets = prefixes.holding(low, high)
     share = np.minimum(np.log(np.maximum(mass, 1e-30)) - np.asarray(language.mass)[sets], 0)
     named, entered = label != NO_LABEL, layout.vertex[target]
-    degree = np.bincount(source, minlength=len(layout.state))
-    runs = _narrowed(layout.state, np.zeros(len(degree)), np.cumsum(degree) - degree, degree)
-    nodes = beam.Nodes._make([*runs, number >= 0])
-    ahead = (np.where(named, prefixes.sets[-1, label], sets[entered]), share[entered] * ~named)
-    arcs = beam.Arcs(*_narrowed(target, layout.state[target], weight, kind, label, *ahead))
-    follows = _follows(layout.state[source], layout.state[target])
-    pauses = (pauses - goes_on).astype(np.float32)
-    graph = SearchGraph(nodes, arcs, numbers, pauses, language, follows)
-    return LexicalTree(graph, exits, labels, forest.context[spelled[:, 0]], ngram)
-
-
-def with_transitions(built: LexicalTree, loop: np.ndarray, leave: np.ndarray) -> LexicalTree:
-    """loop, leave: [S] each state's log weights for following itself, and for moving on."""
-    nodes, arcs = built.graph.nodes, built.graph.arcs
-    stays, leaves = loop[nodes.column], leave[nodes.column]
-    stays[0], leaves[0] = -np.inf, 0
-    graph = built.graph._replace(
-        nodes=nodes._replace(loop=stays),
-        arcs=arcs._replace(weight=arcs.weight + np.repeat(leaves, nodes.degree)),
+    degree, inner = (
+        np.bincount(x, minlength=len(exit_)) for x in (source, source[kind != INTO_WORD])
     )
-    exits = built.exits._replace(weight=built.exits.weight + leaves)
-    return LexicalTree(graph, exits, built.words, built.opening, built.ngram)
+    ahead = (np.where(named, prefixes.sets[-1, label], sets[entered]), share[entered] * ~named)
+    graph = SearchGraph(
+        beam.Nodes(*_narrowed(layout.state, np.cumsum(degree) - degree, degree, inner, exit_)),
+        beam.Arcs(*_narrowed(target, layout.state[target], weight, kind, label, *ahead)),
+        exits,
+        beam.Labels(*_narrowed(numbers, forest.context[spelled[:, 0]], pauses - goes_on)),
+        _follows(layout.state[source], layout.state[target]),
+        language,
+        *_narrowed(np.array(ngram.state([START])), ngram.ending(np.arange(len(language.backoff)))),
+    )
+    return LexicalTree(graph, labels, ngram)
 
 
 def _grow(

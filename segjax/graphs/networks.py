@@ -3,73 +3,74 @@
 Loops and leaving weights are left unset, because they are parameters of the model.
 """
 
-from collections import Counter
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
 from segjax.errors import InputError
-from segjax.graphs.builder import EDGE, Builder, Network, Ports, at_edge, weighted
+from segjax.graphs.builder import Builder, Network
 from segjax.graphs.inventory import SILENCE, Inventory, fewest_frames
+from segjax.language.ngram import NGram
 from segjax.trellis.graph import Junctions, layered_by_fan_in, make_junctions
 
-MAX_LOOP_WORDS, MAX_NODES = 10_000, 2_000_000
+MAX_LOOP_WORDS = 10_000
+
+_Exits = list[tuple[int, float]]
 
 
-def frames_needed(inventory: Inventory, word: str) -> int:
-    pronunciations = inventory.lexicon[word]
-    return min(sum(fewest_frames(inventory.units[u]) for u in units) for units in pronunciations)
+class Transcript(NamedTuple):
+    """Words in order, in any pronunciation, with optional silence around each.
 
-
-def transcript_network(
-    inventory: Inventory,
-    words: Sequence[str],
-    silence: bool = True,
-    leading: bool = True,
-    between: tuple[str, str] = (SILENCE, SILENCE),
-) -> Network:
-    """The words in order, in any pronunciation, with optional silence around each.
-
-    leading: whether silence may also come before the first word.
-    between: the units before and after the transcript, as the context of its triphones.
+    pauses: whether there may be any. opening_pause: whether one may come before the first word.
+    closing_pause: whether one must follow the last word, or must not; None leaves it open.
+    left, right: the units beyond the two ends, as the context of triphones.
+    first, last: the units that it must begin and end with, if any.
     """
-    builder, (before, after) = _builder_for(inventory, words, silence), between
-    pause = EDGE if silence else frozenset()
-    lefts = [frozenset({before}) | (pause if leading else frozenset())]
-    lefts += [_outer_units(inventory, [word], -1) | pause for word in words]
-    rights = [*(_outer_units(inventory, [word], 0) | pause for word in words), pause | {after}]
-    start, exits = builder.silence(-1, silence and leading)
-    for slot, word in enumerate(words):
-        part = builder.word_and_pause(word, slot, silence, lefts[slot], rights[slot + 1])
-        builder.connect(exits, part.entries)
-        if slot == 0:
-            start = start + part.entries
-        exits = part.exits
-    shortest = sum(frames_needed(inventory, word) for word in words)
-    return builder.finish(
-        [port[:2] for port in start if port.accepts(before)],
-        [port[:2] for port in exits if port.accepts(after)],
-        words,
-        shortest or fewest_frames(inventory.units[SILENCE]),
-        in_order=True,
-    )
+
+    words: tuple[str, ...]
+    pauses: bool = True
+    opening_pause: bool = True
+    closing_pause: bool | None = None
+    left: str = SILENCE
+    right: str = SILENCE
+    first: str | None = None
+    last: str | None = None
 
 
-def _outer_units(inventory: Inventory, words: Sequence[str], end: int) -> frozenset[str]:
-    return frozenset(way[end] for word in words for way in inventory.lexicon[word])
+def transcript_networks(inventory: Inventory, transcripts: Sequence[Transcript]) -> list[Network]:
+    """A network for each transcript. Equal ones share theirs."""
+    builder, wanted = Builder(inventory), dict.fromkeys(transcripts)
+    for said in wanted:
+        pauses = said.pauses and builder.has_silence
+        after = sum(map(inventory.frames_needed, said.words))
+        builder.begin(said.words, after or fewest_frames(inventory.units[SILENCE]), in_order=True)
+        exits = _opening(builder, pauses and said.opening_pause, after, said.left, said.first)
+        for slot, word in enumerate(said.words):
+            after -= inventory.frames_needed(word)
+            token, paused = builder.word(word, slot, after), None if after else said.closing_pause
+            builder.connect(exits, token)
+            exits = _closing(builder, token, word, slot, pauses, after, paused)
+        builder.connect(exits, builder.edge(said.right, said.last))
+    built = dict(zip(wanted, builder.networks(), strict=True))
+    return [built[said] for said in transcripts]
+
+
+def transcript_network(inventory: Inventory, words: Sequence[str], silence: bool = True) -> Network:
+    return transcript_networks(inventory, [Transcript(tuple(words), silence)])[0]
 
 
 def choice_network(inventory: Inventory, words: Sequence[str], silence: bool = True) -> Network:
     """Exactly one of the words. Each ends in nodes of its own, so all get a score."""
-    builder = _builder_for(inventory, words, silence)
-    opening = builder.silence(-1, silence)
-    parts = [builder.word_and_pause(word, slot, silence) for slot, word in enumerate(words)]
-    entries = [port for part in parts for port in part.entries]
-    builder.connect(opening.exits, entries)
-    exits = [port for part in parts for port in part.exits]
-    shortest = max(frames_needed(inventory, word) for word in words)
-    return builder.finish(at_edge(opening.entries + entries), at_edge(exits), words, shortest)
+    builder = Builder(inventory)
+    builder.begin(words, max(map(inventory.frames_needed, words)))
+    tokens, exits = _side_by_side(builder, words, silence)
+    end = builder.edge()
+    for token, own in zip(tokens, exits, strict=False):
+        builder.connect(exits[-1], token)
+        builder.connect(own, end)
+    return builder.networks()[0]
 
 
 def loop_network(
@@ -80,54 +81,92 @@ def loop_network(
     weights: [V + 1, V + 1] log weight of each word (column) after each word (row). The last row
         is the start of the utterance, and the last column its end.
     """
-    refuse_large_loop(len(words))
-    builder = _builder_for(inventory, words, silence)
-    opening = builder.silence(-1, silence)
-    lefts, rights = (_outer_units(inventory, words, end) | EDGE for end in (-1, 0))
-    parts = [
-        builder.word_and_pause(w, slot, silence, lefts, rights) for slot, w in enumerate(words)
-    ]
-    entries, exits = [part.entries for part in parts], [p.exits for p in [*parts, opening]]
-    start = [(n, w + weights[-1, v]) for v, ports in enumerate(entries) for n, w in at_edge(ports)]
-    final = [(n, w + weights[v, -1]) for v, ports in enumerate(exits) for n, w in at_edge(ports)]
-    shortest = min(frames_needed(inventory, word) for word in words)
+    builder = Builder(inventory)
+    builder.begin(words, min(map(inventory.frames_needed, words)))
+    tokens, exits = _side_by_side(builder, words, silence)
+    tokens.append(builder.edge())
     if inventory.tree is None:
-        network = builder.finish(at_edge(opening.entries) + start, final, words, shortest)
-        return _link_words(network, exits, entries, weights[:, :-1])
+        for token, own in zip(tokens, exits, strict=True):
+            builder.connect(exits[-1][:1], token)
+            builder.connect(own, tokens[-1])
+        return _link_words(builder.networks()[0], weights)
     # Triphones cannot meet in one junction for each word: every pair of words needs its own arcs.
-    for before, after in np.argwhere(weights[:, :-1] > -np.inf).tolist():
-        builder.connect(exits[before], weighted(entries[after], float(weights[before, after])))
-    network = builder.finish(at_edge(opening.entries) + start, final, words, shortest)
+    for before, after in np.argwhere(weights > -np.inf).tolist():
+        builder.connect(exits[before], tokens[after], float(weights[before, after]))
+    (network,) = builder.networks()
     return replace(network, graph=layered_by_fan_in(network.graph))
 
 
-def refuse_large_loop(size: int) -> None:
-    if size > MAX_LOOP_WORDS:
-        raise InputError(f"the vocabulary has {size:,} words; the limit is {MAX_LOOP_WORDS:,}")
-
-
-def _builder_for(inventory: Inventory, words: Sequence[str], silence: bool) -> Builder:
-    """Counts the nodes first, since making millions of them takes seconds and gigabytes."""
-    pause = len(inventory.units[SILENCE].states) if silence and SILENCE in inventory.units else 0
-    nodes = pause * (len(words) + 1)
-    for word, count in Counter(words).items():
-        units = (unit for way in inventory.lexicon[word] for unit in way)
-        nodes += count * sum(len(inventory.units[unit].states) for unit in units)
-    if nodes > MAX_NODES:
-        raise InputError(
-            f"the graph of {len(words):,} words has {nodes:,} nodes; the limit is {MAX_NODES:,}"
-        )
-    return Builder(inventory)
-
-
-def _link_words(
-    network: Network, exits: list[Ports], entries: list[Ports], weights: np.ndarray
+def word_loop(
+    inventory: Inventory, words: Sequence[str], ngram: NGram, lm_weight: float, word_penalty: float
 ) -> Network:
-    """Add a junction at the end of each word, and a layer that carries the n-gram."""
-    graph = network.graph
+    """`loop_network` under the n-gram's bigrams. A probability of 0 forbids at any weight."""
+    if len(words) > MAX_LOOP_WORDS:
+        raise InputError(
+            f"the vocabulary has {len(words):,} words; the limit is {MAX_LOOP_WORDS:,}"
+        )
+    table = ngram.bigram_table(words)
+    weights = np.multiply(table, lm_weight, out=table.copy(), where=table > -np.inf)
+    weights[:, :-1] -= word_penalty
+    return loop_network(inventory, words, weights)
+
+
+def _opening(
+    builder: Builder, pause: bool, after: int = 0, left: str = SILENCE, first: str | None = None
+) -> _Exits:
+    """The start of a network, and any optional silence there."""
+    exits = [(builder.edge(left, first), 0.0)]
+    if pause:
+        builder.connect(exits, silence := builder.pause(-1, after))
+        exits.append((silence, 0.0))
+    return exits
+
+
+def _closing(
+    builder: Builder,
+    token: int,
+    word: str,
+    slot: int,
+    pauses: bool,
+    after: int = 0,
+    paused: bool | None = None,
+) -> _Exits:
+    """The ways on from a word. It has its own silence, so a pause keeps the n-gram's history."""
+    goes_on, stops = builder.inventory.pause_weights(word) if pauses else (0.0, 0.0)
+    exits = [] if paused else [(token, goes_on)]
+    if pauses and paused is not False:
+        builder.connect([(token, stops)], silence := builder.pause(slot, after))
+        exits.append((silence, 0.0))
+    return exits
+
+
+def _side_by_side(
+    builder: Builder, words: Sequence[str], silence: bool
+) -> tuple[list[int], list[_Exits]]:
+    """The words' tokens, and the ways on from each word and last from the start."""
+    pauses, tokens, exits = silence and builder.has_silence, [], []
+    opening = _opening(builder, pauses)
+    for slot, word in enumerate(words):
+        tokens.append(builder.word(word, slot))
+        exits.append(_closing(builder, tokens[-1], word, slot, pauses))
+    return tokens, [*exits, opening]
+
+
+def _link_words(network: Network, weights: np.ndarray) -> Network:
+    """Joins words that each start and end the graph, by a junction at the end of each word and a
+    layer that carries the n-gram."""
+    graph, size = network.graph, len(network.words)
+    word_of = np.asarray(network.roles.slot) % (size + 1)  # the opening silence is the last row
+    entries = np.flatnonzero((graph.start > -np.inf) & (word_of < size))
+    exits = np.flatnonzero(graph.final > -np.inf)
+    unused = [
+        np.append(*x) for x in ((exits, 0), (word_of[exits], size), (graph.final[exits], -np.inf))
+    ]
+    ends = make_junctions(*unused)  # one more arc, so that a model without silence has the last too
+    start = graph.start + np.append(weights[-1, :-1], 0)[word_of]
+    final, weights = graph.final + weights[word_of, -1], weights[:, :-1]
     first_end = len(graph.source) + sum(layer.weight.shape[1] for layer in graph.junctions)
-    ends = make_junctions([at_edge(ports) or [(0, -np.inf)] for ports in exits])
-    first_start = first_end + len(exits)
+    first_start = first_end + size + 1
     sources = np.arange(first_end, first_start, dtype=np.int32)[:, None]
 
     # A unigram, or a bigram that always backs off, is a row term plus a column term. Then one
@@ -138,13 +177,12 @@ def _link_words(
     table = weights[:, :1] if separable else weights
     source, weight = np.array(graph.source), np.array(graph.weight)
     shared: list[tuple[int, np.ndarray]] = []  # entries that its own nodes also lead to
-    for word, ports in enumerate(entries):
-        for node, value in at_edge(ports):
-            source[node] = first_start + (0 if separable else word)
-            weight[node] = value + (weights[0, word] - weights[0, 0] if separable else 0)
-            if graph.weight[node] > -np.inf:
-                source[node], weight[node] = first_start + table.shape[1] + len(shared), 0
-                shared.append((node, weights[:, word] + value))
+    for node, word, value in zip(entries, word_of[entries], graph.start[entries], strict=True):
+        source[node] = first_start + (0 if separable else word)
+        weight[node] = value + (weights[0, word] - weights[0, 0] if separable else 0)
+        if graph.weight[node] > -np.inf:
+            source[node], weight[node] = first_start + table.shape[1] + len(shared), 0
+            shared.append((int(node), weights[:, word] + value))
     if shared:  # each gets a junction of its own, with one more arc
         nodes, columns = map(np.array, zip(*shared, strict=True))
         inner = np.full((len(nodes), table.shape[1] + len(nodes)), -np.inf)
@@ -152,5 +190,6 @@ def _link_words(
         table = np.vstack([np.hstack([table, columns.T]), inner])
         sources = np.vstack([sources, graph.source[nodes, None]])
     crossing = Junctions(sources, np.asarray(table, np.float32))
+    graph = graph._replace(start=start.astype(np.float32), final=final.astype(np.float32))
     layers = (*graph.junctions, ends, crossing)
     return replace(network, graph=graph._replace(source=source, weight=weight, junctions=layers))

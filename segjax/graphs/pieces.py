@@ -9,8 +9,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from segjax.graphs.inventory import OUTSIDE, SILENCE, Inventory, Unit, left_to_right
-from segjax.graphs.prefixes import matches
+from segjax.graphs.inventory import Inventory, Unit, left_to_right
+from segjax.graphs.layout import distinct, lay_out, matches
 from segjax.trellis.beam import INSIDE, NO_LABEL
 
 _JUNCTION = -1
@@ -57,9 +57,7 @@ class Forest:
 
     def __init__(self, inventory: Inventory) -> None:
         self.inventory, self.units = inventory, list(inventory.units.values())
-        ids, known = np.arange(len(self.units)), len(inventory.tree.root) if inventory.tree else 0
-        self.silence = inventory.unit_ids.get(SILENCE, known) if inventory.tree else 0
-        self.context = np.where(ids < known, ids, self.silence)
+        self.context, self.silence = inventory.contexts[:-1], int(inventory.contexts[-1])
         self.size = 0
         self._numbers: dict[Unit, int] = {}
         self._pieces: list[np.ndarray] = []
@@ -110,27 +108,17 @@ class Forest:
     def lay_out(self) -> Layout:
         piece = np.concatenate(self._pieces)
         links = _without_junctions(_joined(self._links), piece == _JUNCTION)
-        states = [(n, state) for unit, n in self._numbers.items() for state in unit.states]
-        arcs = [(n, *arc) for unit, n in self._numbers.items() for arc in unit.arcs]
-        owner, origin, goal = np.array([arc[:3] for arc in arcs]).T
-        weight, (holder, state) = np.array([arc[3] for arc in arcs]), np.array(states).T
-        piece = np.where(piece == _JUNCTION, len(self._numbers), piece)
-        vertex, place = matches(piece, holder)
-        base = np.searchsorted(vertex, np.arange(len(piece)))
-
-        i, out = matches(piece[links.source], np.where(goal == OUTSIDE, owner, -1))
-        j, into = matches(piece[links.target[i]], np.where(origin == OUTSIDE, owner, -1))
-        source, target, own, *marks = (field[i[j]] for field in links)
-        ends = (base[source] + origin[out[j]], base[target] + goal[into])
-        between = Links(*ends, own + weight[out[j]] + weight[into], *marks)
-        v, arc = matches(piece, np.where((origin != OUTSIDE) & (goal != OUTSIDE), owner, -1))
-        plain = (np.full(len(v), INSIDE), np.full(len(v), NO_LABEL))
-        within = Links(base[v] + origin[arc], base[v] + goal[arc], weight[arc], *plain)
-
-        exit_weight = np.full(len(vertex), -np.inf)
-        v, arc = matches(piece, np.where(goal == OUTSIDE, owner, -1))
-        np.maximum.at(exit_weight, base[v] + origin[arc], weight[arc])
-        return Layout(vertex, state[place], exit_weight, _joined([between, within]))
+        units, piece = list(self._numbers), np.where(piece == _JUNCTION, len(self._numbers), piece)
+        nodes, arcs = lay_out(units, piece, links.source, links.target)
+        firsts = np.cumsum([0, *(len(unit.states) for unit in units)])
+        states = np.concatenate([unit.states for unit in units])
+        state = states[firsts[piece[nodes.vertex]] + nodes.place]
+        weight, kind, label = (
+            np.append(field, inside)[arcs.link]
+            for field, inside in zip(links[2:], (0.0, INSIDE, NO_LABEL), strict=True)
+        )
+        laid = Links(arcs.source, arcs.target, arcs.weight + weight, kind, label)
+        return Layout(nodes.vertex, state, nodes.exit_weight, laid)
 
     def _add(self, pieces: np.ndarray, reach: Reach | None) -> np.ndarray:
         nothing = np.zeros(len(pieces), int)
@@ -144,18 +132,11 @@ class Forest:
 
     def _spell(self, unit: np.ndarray, *context: np.ndarray) -> np.ndarray:
         """[n, P] the pieces of each unit in its context, then −1."""
-        tree, lanes = self.inventory.tree, self.inventory.lanes
-        present = np.unique(unit).tolist()
-        pieces = np.full(
-            (len(unit), max((len(self.units[u].states) for u in present), default=0)), -1
-        )
-        for index in present:
+        table = self.inventory.states_in_context(unit, *context)
+        pieces = np.full(table.shape, -1)
+        for index in np.unique(unit).tolist():
             own, rows = self.units[index], np.flatnonzero(unit == index)
-            states = np.array([own.states])
-            if tree and index < len(tree.root) and index != self.silence:
-                lane, place = np.divmod(np.arange(len(own.states)), len(own.states) // lanes)
-                shift = states[0, lane * (place.max() + 1)] - states[0, 0]
-                states = tree.states(index, place, *(x[rows, None] for x in context)) + shift
+            states = table[rows, : len(own.states)]
             if set(own.arcs) == set(left_to_right(own.states).arcs):
                 tied, inverse = np.unique(states, return_inverse=True)
                 numbers = [self._number(left_to_right([state])) for state in tied.tolist()]
@@ -164,13 +145,6 @@ class Forest:
                 wholes = (own._replace(states=tuple(row)) for row in states.tolist())
                 pieces[rows, 0] = list(map(self._number, wholes))
         return pieces
-
-
-def distinct(*keys: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
-    """One row of each kind among rows of natural numbers, in sorted order; and each row's kind."""
-    columns = np.broadcast_arrays(*keys)
-    packed = np.ravel_multi_index(columns, [column.max(initial=0) + 1 for column in columns])
-    return np.unique(packed, return_index=True, return_inverse=True)[1:]
 
 
 def _joined(parts: list[Links]) -> Links:

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from segjax.graphs.layout import matches
 from segjax.language.automaton import Automaton
 from segjax.trellis import backoff
 
@@ -67,15 +68,6 @@ def hashed_language(
 
 def unigram_mass(automaton: Automaton, word: np.ndarray) -> np.ndarray:
     return np.exp(np.maximum(automaton.log_prob[word], backoff.LEAST))
-
-
-def matches(wanted: np.ndarray, keys: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Every pair (i, j) with wanted[i] == keys[j], in order. A negative key matches nothing."""
-    order = np.argsort(keys, kind="stable")[np.count_nonzero(keys < 0) :]
-    counts = np.bincount(keys[order], minlength=wanted.max(initial=0) + 1)
-    firsts, many = (np.cumsum(counts) - counts)[wanted], counts[wanted]
-    i = np.repeat(np.arange(len(wanted), dtype=np.int32), many)
-    return i, order[np.arange(len(i)) + np.repeat(firsts - (np.cumsum(many) - many), many)]
 
 
 def _listed_masses(

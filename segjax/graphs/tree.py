@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 
 LEFT, RIGHT, POSITION, LEAF = 0, 1, 2, -1  # what a node asks about
 BEGINNING, INSIDE, END, SINGLE = range(4)  # a phone's position in its word
+POSITIONS = np.array([[INSIDE, END], [BEGINNING, SINGLE]])  # by opening and closing the word
 
 
 def word_positions(phones: int) -> list[int]:
@@ -47,13 +48,6 @@ class ContextTree:
             following = np.where(self.members[node, asked], self.yes[node], self.no[node])
             node = np.where(inner, following, node)
         return self.yes[node]
-
-    def state(self, unit: int, place: int, context: tuple[int, int, int]) -> int:
-        """`states` for one (left, right, position), at a tenth of its cost."""
-        node = self.root.item(unit, place)
-        while (asks := self.asks.item(node)) != LEAF:
-            node = (self.yes if self.members.item(node, context[asks]) else self.no).item(node)
-        return self.yes.item(node)
 
     def leaves(self, unit: int) -> list[int]:
         """All tied states of a unit."""

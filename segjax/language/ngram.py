@@ -94,6 +94,34 @@ class NGram:
         values = values - math.log(count) * (last == self._numbers[self.unknown])
         return NGram.from_tables(self.words, Table(grams, values), backoffs)
 
+    def unigram_log_probs(self, words: Sequence[str]) -> np.ndarray:
+        """[W] log P(word), with no history."""
+        unknown = self._unigrams.get(self.unknown or "", -math.inf)
+        return np.array([self._unigrams.get(word, unknown) for word in words])
+
+    def of_words(self, floors: Mapping[str, float]) -> "NGram":
+        """The n-grams of only these words, each of which is listed with at least this log P(word).
+
+        Nothing is normalised again.
+        """
+        words = (*floors, *(word for word in (START, END) if word in self._unigrams))
+        numbers = {word: number for number, word in enumerate(words)}
+        # The last entry leaves the −1 that pads a row as it is.
+        new = np.array([*(numbers.get(word, -2) for word in self.words), -1], np.int32)
+        renumbered = (Table(new[grams], values) for grams, values in self.tables)
+        (grams, values), backoffs = (
+            Table(*(x[(t.grams > -2).all(1)] for x in t)) for t in renumbered
+        )
+        longer = (grams[:, 1:2] >= 0).any(1)
+        alone = np.full((len(words), grams.shape[1]), -1, np.int32)
+        alone[:, 0], least = np.arange(len(words)), [floors.get(word, -math.inf) for word in words]
+        unigrams = np.maximum([self._unigrams.get(word, -math.inf) for word in words], least)
+        return NGram.from_tables(
+            words,
+            Table(np.vstack([alone, grams[longer]]), np.append(unigrams, values[longer])),
+            backoffs,
+        )
+
     @cached_property
     def automaton(self) -> Automaton:
         """Over the numbers of `words`, and one more for any other word."""
@@ -141,10 +169,8 @@ class NGram:
         first, stop = np.searchsorted(automaton.key, np.array([rows, rows + 1]) * automaton.words)
         for row in np.flatnonzero((rows > 0) & (stop > first)):
             # Lacking words all stand for <unk>, so one bigram can fill several cells.
-            keys, wanted = (
-                automaton.key[first[row] : stop[row]],
-                rows[row] * automaton.words + columns,
-            )
+            keys = automaton.key[first[row] : stop[row]]
+            wanted = rows[row] * automaton.words + columns
             arc = np.minimum(np.searchsorted(keys, wanted), len(keys) - 1)
             listed = keys[arc] == wanted
             table[row, listed] = automaton.log_prob[first[row] + arc[listed]]

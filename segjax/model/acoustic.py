@@ -1,7 +1,6 @@
 """A whole acoustic model on one utterance: from frames to scores on a weighted graph."""
 
 import functools
-from dataclasses import replace
 from typing import Any, NamedTuple
 
 import jax
@@ -9,14 +8,15 @@ import jax.numpy as jnp
 from jax import Array
 
 from segjax.emissions import mixtures, scopes
+from segjax.emissions.background import Background
 from segjax.emissions.boundaries import Boundaries
-from segjax.emissions.family import Components, Family, ModelOptions, Observation
+from segjax.emissions.family import Family, ModelOptions, Observation
 from segjax.emissions.mixtures import Mixed
 from segjax.emissions.timing import Timing
 from segjax.trellis import Graph, segment_sums
 from segjax.trellis.graph import AnyArray
 
-_BLOCK_FRAMES = 1024
+_TILE = 1024  # frames
 
 
 class Density(NamedTuple):
@@ -34,6 +34,7 @@ class Parameters(NamedTuple):
     emission: tuple[Any, ...]
     timing: Timing
     boundaries: Boundaries | None = None
+    background: Background | None = None
 
 
 def restrict(parameters: Parameters, states: AnyArray) -> Parameters:
@@ -44,7 +45,6 @@ def restrict(parameters: Parameters, states: AnyArray) -> Parameters:
     return parameters._replace(emission=emission, timing=timing)
 
 
-@jax.jit(static_argnames="density")
 def prepared(density: Density, parameters: Parameters) -> Parameters:
     """For scoring only: with the work done once that does not depend on the speech."""
     prepare = density.family.evaluation.prepare
@@ -66,72 +66,89 @@ def by_stream(parameters: Parameters, observation: Observation) -> list[tuple[An
     ]
 
 
-def components(
-    density: Density, parameters: Parameters, observation: Observation
-) -> list[Components]:
-    return [
-        density.family.score(*stream, density.options)
-        for stream in by_stream(parameters, observation)
-    ]
-
-
 def state_scores(
     density: Density, parameters: Parameters, observation: Observation
-) -> tuple[Array, list[Mixed]]:
-    """Log densities [S, T] or [D, S, T], and the streams whose scores they sum."""
-    streams = [
-        mixtures.mix(c, density.options.scoring)
-        for c in components(density, parameters, observation)
-    ]
-    total = functools.reduce(jnp.add, (stream.score for stream in streams))
-    frames = (
-        jnp.arange(1, len(total) + 1)[:, None, None] if density.family.evaluation.segments else 1
-    )
+) -> tuple[Array, list[Mixed | None]]:
+    """Log densities [S, T] or [D, S, T], and each stream's mixtures, if the family has any.
+
+    The observation holds the family's context on both sides of the T frames.
+    """
+    scores: list[Any] = []
+    mixed: list[Mixed | None] = []
+    for stream in by_stream(parameters, observation):
+        own = density.family.score(*stream, density.options)
+        mixed.append(mixtures.mix(own, density.options.scoring) if isinstance(own, tuple) else None)
+        scores.append(mixed[-1].score if mixed[-1] else own)
+    total = functools.reduce(jnp.add, scores)
+    frames = jnp.arange(1, len(total) + 1)[:, None, None] if total.ndim == 3 else 1
     # The Jacobian of standardising, so that scores are densities of the user's features.
-    return total - frames * jnp.log(parameters.scale).sum(), streams
+    return total - frames * jnp.log(parameters.scale).sum(), mixed
 
 
-def emission_scores(
-    density: Density, parameters: Parameters, observation: Observation
-) -> tuple[Array, list[Mixed]]:
-    """The same with time first, as the trellis reads them: [T, S] or [T, D, S]."""
-    scores, streams = state_scores(density, parameters, observation)
-    # Scales are positive, so this changes nothing. But XLA fuses nothing across a branch, and on a
-    # CPU the mixtures take three times as long when they are fused with the transpose.
-    scores = jax.lax.cond(parameters.scale[0] > 0, lambda x: x, lambda x: x * jnp.nan, scores)
-    return jnp.moveaxis(scores, -1, 0), streams
+def accumulate(
+    density: Density,
+    parameters: Parameters,
+    observation: Observation,
+    mixed: list[Mixed | None],
+    posterior: Array,
+) -> tuple[Any, ...]:
+    """Each stream's statistics, given the posteriors [S, T] or [D, S, T] of the states."""
+
+    def of_stream(stream: tuple[Any, Observation], own: Mixed | None) -> Any:
+        shared = own and mixtures.shares(own, density.options.scoring) * posterior[..., None, :, :]
+        return density.family.accumulate(
+            *stream, posterior if own is None else shared, density.options
+        )
+
+    return tuple(map(of_stream, by_stream(parameters, observation), mixed))
 
 
-def scores_in_blocks(density: Density, parameters: Parameters, observation: Observation) -> Array:
-    """The same log densities, without ever holding the components of a long recording."""
-    frames = observation.frames
-    if len(frames) <= _BLOCK_FRAMES:
-        return emission_scores(density, parameters, observation)[0]
-    context = density.options.max_duration or 0
-    padded = jnp.pad(frames, ((context, _BLOCK_FRAMES), (0, 0)))
-
-    def score_block(first: Array) -> Array:
-        block = jax.lax.dynamic_slice_in_dim(padded, first, context + _BLOCK_FRAMES)
-        return emission_scores(density, parameters, observation._replace(frames=block))[0][context:]
-
-    blocks = jax.lax.map(score_block, jnp.arange(0, len(frames), _BLOCK_FRAMES))
-    return jax.lax.collapse(blocks, 0, 2)[: len(frames)]
+def margins(density: Density, parameters: Parameters) -> tuple[int, int, int]:
+    """The frames around a tile that scoring it takes: the family's context before, the earlier
+    frames of its longest segments, and the context after."""
+    before, after = density.family.evaluation.context(density.options)
+    table = parameters.timing[2]
+    return before, 0 if table is None else table.shape[1] - 1, after
 
 
-def with_durations(scores: Array, timing: Timing) -> Array:
-    """Scores for the trellis. With explicit durations, a frame model's become segment scores."""
-    if timing.log_duration is None:
+def score_tile(
+    density: Density, parameters: Parameters, states: Array | None, observation: Observation
+) -> Array:
+    """[T, n] or [T, D, n] the log densities of the `states` [n], or of all, with time first.
+
+    With a `Background`, the model's last two states are any speech and any sound.
+    """
+    own = parameters if states is None else restrict(parameters, states)
+    scores, background = state_scores(density, own, observation)[0], parameters.background
+    if background is not None and states is not None:
+        sample = state_scores(density, restrict(parameters, background.states), observation)[0]
+        beyond = states[:, None] - (len(parameters.timing.loop) - 2)
+        for number, garbage in enumerate(background.scores(sample)):
+            scores = jnp.where(beyond == number, garbage[..., None, :], scores)
+    return jnp.moveaxis(scores, -1, 0)
+
+
+def score_utterance(density: Density, parameters: Parameters, observation: Observation) -> Array:
+    """`score_tile` for all states and all frames, without ever holding all their components."""
+    frames, (before, earlier, after) = observation.frames, margins(density, parameters)
+    size = min(len(frames), _TILE)
+
+    def score(first: Array) -> Array:
+        rows = jnp.clip(first + jnp.arange(-before - earlier, size + after), 0, len(frames) - 1)
+        tile = observation._replace(frames=jnp.asarray(frames)[rows])
+        return score_tile(density, parameters, None, tile)[earlier:]
+
+    tiles = jax.lax.map(score, jnp.arange(0, len(frames), size))
+    return jax.lax.collapse(tiles, 0, 2)[: len(frames)]
+
+
+def with_durations(scores: Array, log_duration: Array | None) -> Array:
+    """Scores for the trellis. With explicit durations [n, D], a frame model's become segments'."""
+    if log_duration is None:
         return scores
     if scores.ndim == 2:
-        scores = segment_sums(scores, timing.log_duration.shape[1])
-    return scores + timing.log_duration.T
-
-
-def with_emission(graph: Graph, columns: AnyArray, own_scores: bool = False) -> Graph:
-    """The graph with other `columns` [N] for its nodes to read."""
-    return graph._replace(
-        emission=columns, shortcuts=replace(graph.shortcuts, own_scores=own_scores)
-    )
+        scores = segment_sums(scores, log_duration.shape[1])
+    return scores + log_duration.T
 
 
 def with_transitions(graph: Graph, timing: Timing) -> Graph:

@@ -6,21 +6,20 @@ from typing import NamedTuple, NoReturn
 import jax.numpy as jnp
 from jax import Array
 
-from segjax.emissions.family import Components, Family, ModelOptions, Observation
+from segjax.emissions.family import Family, ModelOptions, Observation
 from segjax.errors import InputError
 from segjax.model.acoustic import Density, Parameters
 from segjax.model.model import Model
 
 
 class Columns(NamedTuple):
-    """weight: [S, 1] ones. column: [S] where each state finds its score in a frame."""
+    """column: [S] where each state finds its score in a frame."""
 
-    weight: Array
     column: Array
 
 
-def _score(parameters: Columns, observation: Observation, options: ModelOptions) -> Components:
-    return Components(jnp.zeros((1, 1, 1)), observation.frames.T[parameters.column][None])
+def _score(parameters: Columns, observation: Observation, options: ModelOptions) -> Array:
+    return observation.frames.T[parameters.column]
 
 
 def _untrainable(*arguments: object) -> NoReturn:
@@ -39,7 +38,7 @@ class _Scored(Model):
 def with_given_scores(model: Model) -> Model:
     """The model's graphs, transitions and durations, reading frames [T, S] of log scores."""
     states, old = model.num_states, model.parameters
-    columns = Columns(jnp.ones((states, 1)), jnp.arange(states))
+    columns = Columns(jnp.arange(states))
     lengths = old.boundaries and old.boundaries._replace(shapes=None)  # shapes would need features
     kept = lengths if lengths and (lengths.units or lengths.words) else None
     parameters = Parameters(jnp.zeros(states), jnp.ones(states), (columns,), old.timing, kept)

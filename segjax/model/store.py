@@ -5,7 +5,7 @@ import hashlib
 import json
 import math
 import re
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -88,8 +88,43 @@ def _named(tree: Any, prefix: str = "") -> dict[str, np.ndarray]:
     for path, part in jax.tree.leaves_with_path(tree, is_leaf=scopes.is_wrapped):
         name = prefix + jax.tree_util.keystr(path, simple=True, separator=".")
         suffix = _SUFFIXES.get(type(part), "")
-        arrays[name + suffix] = np.array(part.value if suffix else part, order="C")
+        for inner, leaf in jax.tree.leaves_with_path(part.value if suffix else part):
+            within = jax.tree_util.keystr(inner, simple=True, separator=".")
+            arrays[f"{name}{suffix}.{within}".rstrip(".")] = np.array(leaf, order="C")
     return arrays
+
+
+def _nesting(streams: Sequence[Any]) -> dict[str, Any]:
+    """For JSON, the outline of each field of a family's parameters that is more than an array."""
+
+    def outline(part: Any) -> Any:
+        if part is None or isinstance(part, str):
+            return part
+        keys = getattr(part, "_fields", list(part) if isinstance(part, dict) else [])
+        parts = part.values() if isinstance(part, dict) else part
+        return {"kind": type(part).__name__, "keys": keys, "parts": list(map(outline, parts))}
+
+    names = jax.tree.unflatten(jax.tree.structure(streams), _named(streams, "emission."))
+    return {
+        f"emission.{stream}.{name}": outline(part)
+        for stream, fields in enumerate(names)
+        for name, part in fields._asdict().items()
+        if not isinstance(part.value if scopes.is_wrapped(part) else part, str | None)
+    }
+
+
+def _nested(outline: Any, arrays: Mapping[str, np.ndarray]) -> Any:
+    """A NamedTuple is found among those that are defined already, so a file imports nothing."""
+    if not isinstance(outline, dict):
+        return outline and arrays[outline]
+    name, keys = outline["kind"], tuple(outline["keys"])
+    parts = [_nested(part, arrays) for part in outline["parts"]]
+    if name == "dict":
+        return dict(zip(keys, parts, strict=True))
+    if name in ("list", "tuple"):
+        return parts if name == "list" else tuple(parts)
+    kinds = {(kind.__name__, getattr(kind, "_fields", ())): kind for kind in tuple.__subclasses__()}
+    return kinds[name, keys](*parts)
 
 
 def _under(prefix: str, arrays: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
@@ -114,6 +149,7 @@ def describe(model: Model) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
         "pause_chances": inventory.pause_chances,
         "usual_pause_chance": inventory.usual_pause_chance,
         "language": language,
+        "nesting": _nesting(model.parameters.emission),
     }
     tree = inventory.tree and vars(inventory.tree)
     return description, arrays_of(model) | _named(tree, "tree.") | _named(ngrams, "language.")
@@ -133,12 +169,13 @@ def assemble(description: Mapping[str, Any], arrays: Mapping[str, np.ndarray]) -
     if description["format_version"] == 1:
         description, arrays = _from_format_1(description, arrays)
     options: Any = select(family.options, description["options"])
+    nested = {name: _nested(x, arrays) for name, x in description.get("nesting", {}).items()}
     model = Model(
         name,
         options,
         select(FrontEnd, description["front_end"]),
         _inventory(description, _under("tree.", arrays)),
-        _parameters(arrays, family.parameters, options.streams),
+        _parameters({**arrays, **nested}, family.parameters, options.streams),
         assemble_language(description["language"], _under("language.", arrays)),
         {key: tuple(value) for key, value in description["condition_ranges"].items()},
         description["snr_source"],

@@ -1,35 +1,40 @@
-"""Keyword spotting, first stage: a parallel network of keywords and fillers.
+"""Keyword spotting, first stage: a narrow beam search, and the keywords in its lattices.
 
-A putative hit's score is the log-likelihood ratio between the keyword and the filler network over
-the hit's frames. The fillers are the model's units, other than the keywords themselves, and each
-of its states alone: those absorb steady noise, and sounds that no unit has met.
+Keywords are words of the search like any other, so a keyword's hits do not depend on the rest.
+They compete with the model's commonest words and with fillers, which stand for all other sounds.
+The fillers are the model's phones or, if it has whole words, each of its states alone.
 
-With triphones, a keyword's inner phones have their contexts and its outer ones may have any. A
-phone as a filler may pass through any of its tied states.
+A putative hit's score is lm_weight · log(p / (1 − p)), where p is the share of the lattice's paths
+that say the keyword there. That is the log-likelihood ratio of the paths with it to those without.
 """
 
-import itertools
-from collections.abc import Iterable, Sequence
+import functools
+import math
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import NamedTuple
 
 import numpy as np
 
-from segjax.batching.batches import Excerpt
+from segjax.adaptation.speakers import by_adaptation, fit_speakers
 from segjax.corpus.feature_set import FeatureSet
-from segjax.decoding.adapt import by_adaptation
-from segjax.decoding.search import Found, search
-from segjax.decoding.setup import DecoderOptions, path_scores, whole_utterances, with_lexicon
-from segjax.decoding.spans import FrameSpan, seconds, word_spans
+from segjax.corpus.utterances import Utterance
 from segjax.errors import InputError
-from segjax.graphs.builder import Builder
-from segjax.graphs.inventory import OUTSIDE, SILENCE, Inventory, Unit, left_to_right
-from segjax.graphs.networks import loop_network, transcript_network
+from segjax.formats.records import Words
+from segjax.graphs.inventory import SILENCE, Pronunciations, left_to_right
+from segjax.language.ngram import NGram
+from segjax.lattices.confidence import acoustic_scale, phrases
 from segjax.metrics.detection import Hit
+from segjax.model.language import Language
 from segjax.model.model import Model, with_parameters
 from segjax.options import option
+from segjax.recognition.loops import first_pass, narrow_search, word_ngram
+from segjax.search.spans import FrameSpan, seconds
+from segjax.search.word_ends import Result
+from segjax.tasks import DecoderOptions, model_features, with_lexicon
 
-_MOST_PRONUNCIATIONS = 32  # of a keyword that is a phrase
+_COMMON_WORDS, _MAX_ACTIVE = 15_000, 512
+_RAREST = math.log(1e-4)  # that any word of the search is taken to be
+_ADAPTING = (3000, 3000)  # frames of each voice, in each pass
 _TIE_BREAK = 1e-3  # for each second
 
 
@@ -40,121 +45,96 @@ class Spotting(DecoderOptions):
         2.5,
         "The lowest score, in language weights, of a hit hardly louder than the background.",
     )
-    filler_penalty: float = option(1.0, "What each filler costs, in language weights.", minimum=0)
+    filler_penalty: float = option(4.0, "What each filler costs, in language weights.", minimum=0)
     keyword_bonus: float = option(
-        3.0,
-        "What a keyword gains in the search, in language weights. More gives more putative hits.",
+        10.0,
+        "How far below the best path a keyword may score, in language weights. More gives more "
+        "putative hits.",
+        minimum=0,
     )
 
 
-class Putative(NamedTuple):
-    """A hit, with its frames [T, F] for a second stage."""
-
-    hit: Hit
-    frames: np.ndarray
+def spotting_features(
+    model: Model, utterances: Sequence[Utterance], options: Spotting
+) -> FeatureSet:
+    """`model_features`, with a `sat` model adapted to only a little of each voice."""
+    adapter = functools.partial(fit_speakers, passes=_ADAPTING)
+    model = _with_fillers(model, (), options.filler_penalty)
+    return model_features(model, utterances, options, first_pass, adapter)
 
 
 def putative_hits(
     model: Model, speech: FeatureSet, keywords: Sequence[str], options: Spotting
-) -> list[Putative]:
-    """Every keyword on each utterance's best path, whatever its score."""
-    order = {utterance.id: index for index, utterance in enumerate(speech.utterances)}
-    keywords = list(dict.fromkeys(keywords))
-    hits = (hit for part in by_adaptation(model, speech) for hit in _hits(*part, keywords, options))
-    return sorted(hits, key=lambda putative: order[putative.hit.utterance])
+) -> list[Hit]:
+    """Every keyword in each utterance's lattice, whatever its score."""
+    spelled = _as_words(model, keywords)
+    wanted = {word for words in spelled.values() for word in words}
+    rare = wanted.difference(_common_words(model.language))
+    model = _with_fillers(model, tuple(sorted(rare)), options.filler_penalty)
+    weight, features = 1 / acoustic_scale(model.language.lm_weight), speech.features
+    margin = options.keyword_bonus * weight
+
+    def read(index: int, result: Result) -> list[Hit]:
+        assert result.lattice is not None
+        found = []
+        for keyword, *times, chance in phrases(result.lattice, spelled):
+            span = FrameSpan(keyword, *map(model.front_end.boundary_frame, times))
+            start, end = seconds(
+                span, features.lengths[index], features.durations[index], model.front_end
+            )
+            # The lattice knows nothing beyond its margin, so the surest hits tie. Rounding noise
+            # must not rank those, and the longer comes first.
+            ratio = weight * (math.log(chance) - math.log(max(1 - chance, 1e-300)))
+            score = round(min(ratio, margin), 2) + _TIE_BREAK * (end - start)
+            found.append(Hit(speech.utterances[index].id, keyword, start, end, score))
+        return sorted(found, key=lambda hit: (hit.start, hit.end, hit.keyword))
+
+    hits: dict[int, list[Hit]] = {}
+    for own_model, own_speech in by_adaptation(model, speech):
+        hits |= narrow_search(own_model, own_speech, _MAX_ACTIVE, margin, read)
+    return [hit for index in sorted(hits) for hit in hits[index]]
 
 
-def _hits(
-    model: Model, speech: FeatureSet, keywords: list[str], options: Spotting
-) -> list[Putative]:
-    inventory, fillers = _spotting_inventory(model.inventory, keywords)
-    # Fillers of one state have no shape or duration, so segment scores would favour one side.
-    model = with_parameters(with_lexicon(model, inventory), boundaries=None)
-    scale = model.language.lm_weight
-
-    def loop(words: list[str]) -> np.ndarray:
-        gains = [options.keyword_bonus if w in keywords else -options.filler_penalty for w in words]
-        return np.tile([*(scale * gain for gain in gains), 0.0], (len(words) + 1, 1))
-
-    def read(excerpt: Excerpt, found: Found) -> list[tuple[int, FrameSpan]]:
-        return [
-            (excerpt.utterance, s) for s in word_spans(excerpt, found.path) if s.label in keywords
-        ]
-
-    both = loop_network(inventory, keywords + fillers, loop(keywords + fillers), silence=False)
-    found = [
-        x for row in search(model, speech, whole_utterances(speech, both), read) for x in row or ()
-    ]
-    alone = {word: transcript_network(inventory, [word], silence=False) for word in keywords}
-    rest = loop_network(inventory, fillers, loop(fillers), silence=False)
-    as_keyword = path_scores(
-        model, speech, [Excerpt(i, s.first, s.stop, alone[s.label]) for i, s in found]
-    )
-    as_filler = path_scores(model, speech, [Excerpt(i, s.first, s.stop, rest) for i, s in found])
-
-    hits, features = [], speech.features
-    for (index, span), ratio in zip(found, as_keyword - as_filler, strict=True):
-        times = seconds(span, features.lengths[index], features.durations[index], model.front_end)
-        # Where the fillers spell the keyword, the ratio is just their penalty. Rounding noise must
-        # not rank those ties, so the longer hit comes first.
-        score = round(float(ratio), 2) + _TIE_BREAK * (times[1] - times[0])
-        hit = Hit(speech.utterances[index].id, span.label, *times, score)
-        hits.append(Putative(hit, features[index][span.first : span.stop].copy()))
-    return hits
-
-
-def _spotting_inventory(
-    inventory: Inventory, keywords: Sequence[str]
-) -> tuple[Inventory, list[str]]:
-    """Keywords and fillers as words. Fillers' names start with a tab, which no keyword has."""
+def _as_words(model: Model, keywords: Sequence[str]) -> Mapping[str, Words]:
     if not keywords:
         raise InputError("keywords: give at least one")
-    lexicon = {}
-    for keyword in keywords:
-        words = [keyword] if keyword in inventory.lexicon else keyword.split()
-        if not words or any(word not in inventory.lexicon for word in words):
+    lexicon = model.inventory.lexicon
+    spelled = {name: (name,) if name in lexicon else tuple(name.split()) for name in keywords}
+    for keyword, words in spelled.items():
+        if not words or any(word not in lexicon for word in words):
             raise InputError(f"keyword {keyword}: is not in the model's lexicon; see --lexicon")
-        ways = itertools.product(*(inventory.lexicon[word] for word in words))
-        lexicon[keyword] = tuple(
-            sum(way, ()) for way in itertools.islice(ways, _MOST_PRONUNCIATIONS)
-        )
-    states: Iterable[int] = range(inventory.num_states)
-    units = dict(inventory.units)
-    taken = set(keywords) if inventory.whole_words else set()
-    if inventory.tree:
-        states = sorted({state for unit in units.values() for state in unit.states})
-        units = {name: _in_any_context(inventory, name) for name in units}
-    units = {**{f"\t{state}": left_to_right([state]) for state in states}, **units}
-    fillers = {f"\t{name}": ((name,),) for name in units if name not in taken}
-    if inventory.tree:
-        spelled = replace(inventory, lexicon=lexicon)
-        units |= {f"\n{keyword}": _as_one_unit(spelled, keyword) for keyword in keywords}
-        lexicon = {keyword: ((f"\n{keyword}",),) for keyword in keywords}
-    return Inventory(units, {**lexicon, **fillers}), list(fillers)
+    return spelled
 
 
-def _as_one_unit(inventory: Inventory, word: str) -> Unit:
-    """A word's triphones, with a copy of its first and last for each neighbour they may have."""
-    builder, anything = Builder(inventory), frozenset({*inventory.units, SILENCE})
-    entries, exits = builder.word(word, 0, anything, anything)
-    best = max(port.weight for port in entries)  # a keyword has no homophone to lose to
-    ways_in = [(OUTSIDE, port.node, port.weight - best) for port in entries]
-    ways_out = [(port.node, OUTSIDE, port.weight) for port in exits]
-    return Unit(tuple(builder.states), (*ways_in, *builder.arcs, *ways_out))
+def _common_words(language: Language) -> Words:
+    if language.ngram is None:
+        return language.vocabulary
+    order = np.argsort(-word_ngram(language).unigram_log_probs(language.vocabulary), kind="stable")
+    return tuple(language.vocabulary[index] for index in order[:_COMMON_WORDS])
 
 
-def _in_any_context(inventory: Inventory, name: str) -> Unit:
-    """A phone with all of its tied states side by side at each place."""
-    unit, tree, index = inventory.units[name], inventory.tree, inventory.unit_ids[name]
-    if tree is None or name == SILENCE or index >= len(tree.root):
-        return unit
-    sides, positions = np.arange(len(tree.root)), np.arange(4)
-    places = len(unit.states) // inventory.lanes
-    states: list[int] = []
-    nodes: dict[int, Sequence[int]] = {OUTSIDE: [OUTSIDE]}
-    for place, own in enumerate(unit.states):
-        tied = np.unique(tree.states(index, place % places, *np.ix_(sides, sides, positions)))
-        nodes[place] = range(len(states), len(states) + len(tied))
-        states += (tied + own - unit.states[place % places]).tolist()
-    arcs = ((a, b, w) for origin, to, w in unit.arcs for a in nodes[origin] for b in nodes[to])
-    return Unit(tuple(states), tuple(arcs))
+@functools.lru_cache(maxsize=1)  # with no rare keyword, adapting and spotting search one graph
+def _with_fillers(model: Model, rare: Words, penalty: float) -> Model:
+    """The model with a loop of its commonest words, the `rare` ones, and fillers.
+
+    Fillers' names start with a tab, which no keyword has.
+    """
+    inventory, language = model.inventory, model.language
+    if inventory.whole_words:
+        units = {f"\t{state}": left_to_right([state]) for state in range(inventory.num_states)}
+        fillers: dict[str, Pronunciations] = {name: ((name,),) for name in units}
+    else:
+        spoken = inventory.units_as_words().lexicon.items()
+        units, fillers = {}, {f"\t{name}": ways for name, ways in spoken if name != SILENCE}
+    inventory = replace(
+        inventory, units={**inventory.units, **units}, lexicon={**inventory.lexicon, **fillers}
+    )
+
+    floors = dict.fromkeys((*_common_words(language), *rare), _RAREST)
+    floors |= dict.fromkeys(fillers, -penalty)
+    even: dict[Words, float] = {(word,): -math.log(len(floors)) for word in language.vocabulary}
+    ngram = (word_ngram(language) if language.ngram else NGram(even, {})).of_words(floors)
+    language = replace(language, grammar="loop", vocabulary=tuple(floors), ngram=ngram)
+    # Fillers have no shape or duration, so segment scores would favour one side.
+    model = with_parameters(with_lexicon(model, inventory), boundaries=None)
+    return replace(model, language=language)

@@ -4,6 +4,7 @@ Each keyword has a segmental model of its true hits and one of its false alarms.
 log-likelihood ratio and the first stage's are each divided by their spread, then summed.
 """
 
+import itertools
 import logging
 from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
@@ -11,14 +12,18 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from segjax.batching.batches import Excerpt
+from segjax.batching import blocks
+from segjax.batching.rows import Excerpt
+from segjax.corpus.feature_set import FeatureSet, frames_of
 from segjax.corpus.load import corpus_from_arrays
-from segjax.decoding.setup import DecoderOptions, model_features, path_scores
 from segjax.errors import InputError
+from segjax.features.settings import FrontEnd
+from segjax.formats.records import Span
 from segjax.graphs.networks import transcript_network
 from segjax.metrics.detection import Hit
 from segjax.model.model import Model
-from segjax.spotting.first_stage import Putative
+from segjax.search.paths import path_scores
+from segjax.tasks import DecoderOptions, model_features
 
 logger = logging.getLogger(__name__)
 
@@ -37,12 +42,29 @@ _TRAINING = {
 }
 
 
+class Putative(NamedTuple):
+    """A hit of the first stage, with its frames [T, F]."""
+
+    hit: Hit
+    frames: np.ndarray
+
+
 class SecondStage(NamedTuple):
     """hypotheses: each keyword's two words in `model`. spreads: of the two scores."""
 
     model: Model
     hypotheses: Mapping[str, tuple[str, str]]
     spreads: tuple[float, float]
+
+
+def with_frames(speech: FeatureSet, front_end: FrontEnd, hits: Sequence[Hit]) -> list[Putative]:
+    """hits: in the order of their utterances."""
+    own = {name: list(group) for name, group in itertools.groupby(hits, lambda hit: hit.utterance)}
+    return [
+        Putative(hit, frames[slice(*frames_of(Span(*hit[1:4]), len(frames), front_end))].copy())
+        for utterance, frames in zip(speech.utterances, blocks.arrays(speech), strict=True)
+        for hit in own.get(utterance.id, ())
+    ]
 
 
 def train_second_stage(

@@ -1,22 +1,22 @@
 """Keyword spotting: the two stages together, and how well they did."""
 
+import itertools
 import logging
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from segjax.alignment.align import align_speech
 from segjax.corpus.feature_set import FeatureSet
 from segjax.corpus.utterances import Corpus, where
-from segjax.decoding.align import align_speech
-from segjax.decoding.loops import first_pass
-from segjax.decoding.setup import configure, model_features
 from segjax.errors import InputError
 from segjax.language.text import Normaliser
 from segjax.metrics.detection import Hit, Occurrence, figure_of_merit, mark_hits, roc
 from segjax.model.model import Model
-from segjax.spotting.first_stage import Spotting, putative_hits
-from segjax.spotting.second_stage import rescore_hits, train_second_stage
+from segjax.spotting.first_stage import Spotting, putative_hits, spotting_features
+from segjax.spotting.second_stage import rescore_hits, train_second_stage, with_frames
+from segjax.tasks import configure
 
 logger = logging.getLogger(__name__)
 
@@ -30,6 +30,15 @@ class Spotted(NamedTuple):
     metrics: Mapping[str, Any]
 
 
+class Searched(NamedTuple):
+    """reported: [hits] whether each is. said, durations: as from `occurrences`."""
+
+    hits: list[Hit]
+    reported: list[bool]
+    said: list[Occurrence]
+    durations: dict[str, float]
+
+
 def spot_keywords(
     model: Model,
     corpus: Corpus,
@@ -37,38 +46,46 @@ def spot_keywords(
     second_stage: Corpus | None,
     train: Callable[..., Model],
     options: Mapping[str, Any],
+    over_shares: Callable[..., list[Searched]] = lambda search, corpus: [search(corpus)],
 ) -> Spotted:
-    """`segjax.spot`, given the trainer that the second stage needs."""
+    """`segjax.spot`, given the second stage's trainer, and any way to share the work."""
     model, spotting = configure(model, Spotting, options)
-    keywords = keywords.split(",") if isinstance(keywords, str) else keywords
-    keywords = _as_spelled(model, keywords)
-    speech = model_features(model, corpus.utterances, spotting, first_pass)
-    found = putative_hits(model, speech, keywords, spotting)
-    hits = [putative.hit for putative in found]
+    keywords = _as_spelled(model, keywords.split(",") if isinstance(keywords, str) else keywords)
+    stage, heard = None, set()
     if second_stage is not None:
         _refuse_seen_speakers(model, second_stage)
-        other = model_features(model, second_stage.utterances, spotting, first_pass)
-        if shared := set(other.features.digests) & set(speech.features.digests):
+        other = spotting_features(model, second_stage.utterances, spotting)
+        (said, known), heard = occurrences(model, other, keywords), set(other.features.digests)
+        marked = [
+            h for h in putative_hits(model, other, keywords, spotting) if h.utterance in known
+        ]
+        stage = train_second_stage(
+            train, with_frames(other, model.front_end, marked), mark_hits(marked, said), keywords
+        )
+    untranscribed = [u for u in corpus.utterances if u.words is None]
+
+    def search(share: Corpus) -> Searched:
+        speech = spotting_features(model, share.utterances, spotting)
+        if shared := heard.intersection(speech.features.digests):
             logger.warning(
                 "the second stage trains on %d of the recordings that it is to search, "
                 "so its figures on them say nothing of new speech",
                 len(shared),
             )
-        said, known = occurrences(model, other, keywords)
-        examples = [
-            p for p in putative_hits(model, other, keywords, spotting) if p.hit.utterance in known
-        ]
-        stage = train_second_stage(
-            train, examples, mark_hits([p.hit for p in examples], said), keywords
+        found = putative_hits(model, speech, keywords, spotting)
+        hits = rescore_hits(stage, with_frames(speech, model.front_end, found)) if stage else found
+        pairs = zip(hits, _lost_in_the_background(model, speech, found, spotting), strict=True)
+        reported = [hit.score >= spotting.threshold and not lost for hit, lost in pairs]
+        return Searched(
+            hits, reported, *(([], {}) if untranscribed else occurrences(model, speech, keywords))
         )
-        hits = rescore_hits(stage, found)
-    doubtful = _lost_in_the_background(model, speech, [p.hit for p in found], spotting)
-    reported = [
-        h
-        for h, lost in zip(hits, doubtful, strict=True)
-        if h.score >= spotting.threshold and not lost
-    ]
-    return Spotted(reported, _metrics(model, speech, keywords, hits, reported))
+
+    parts, order = over_shares(search, corpus), {u.id: n for n, u in enumerate(corpus.utterances)}
+    reported = [hit for part in parts for hit in itertools.compress(part.hits, part.reported)]
+    reported.sort(key=lambda hit: order[hit.utterance])
+    if 0 < len(untranscribed) < len(corpus):
+        logger.warning("the hits are not scored: %s has no transcript", where(untranscribed[0]))
+    return Spotted(reported, {} if untranscribed else _metrics(parts, reported))
 
 
 def _as_spelled(model: Model, keywords: Sequence[str]) -> list[str]:
@@ -94,7 +111,7 @@ def _lost_in_the_background(
     index = {utterance.id: row for row, utterance in enumerate(speech.utterances)}
 
     def rise(hit: Hit) -> float:
-        decibels = 10 / np.log(10) * speech.features.unnormalised(index[hit.utterance])[:, 0]
+        decibels = 10 / np.log(10) * speech.features.stored[index[hit.utterance]][:, 0]
         frames = slice(*map(model.front_end.boundary_frame, (hit.start, hit.end)))
         return decibels[frames].max() - np.quantile(decibels, 0.1)
 
@@ -117,9 +134,13 @@ def occurrences(
     """Where the keywords were said, by time marks or else by alignment; and the seconds of each
     utterance for which that is known."""
     utterances = speech.utterances
-    marks: dict[str, Sequence[Any]] = {u.id: u.word_marks for u in utterances if u.word_marks}
-    if len(marks) < len(utterances):
-        marks = {**{name: a.words for name, a in align_speech(model, speech).items()}, **marks}
+    marks: dict[str, Sequence[Any]] = {
+        u.id: u.word_marks
+        for u in utterances
+        if u.word_marks or not (u.words is None or any(k in " ".join(u.words) for k in keywords))
+    }
+    if unmarked := [index for index, u in enumerate(utterances) if u.id not in marks]:
+        marks |= {name: a.words for name, a in align_speech(model, speech, chosen=unmarked).items()}
     said = [
         Occurrence(name, keyword, spans[first].start, spans[stop - 1].end)
         for name, spans in marks.items()
@@ -132,24 +153,14 @@ def occurrences(
     return said, {u.id: seconds for u, seconds in durations if u.id in marks}
 
 
-def _metrics(
-    model: Model, speech: FeatureSet, keywords: Sequence[str], hits: list[Hit], reported: list[Hit]
-) -> dict[str, Any]:
-    if untranscribed := [u for u in speech.utterances if u.words is None]:
-        if len(untranscribed) < len(speech.utterances):
-            logger.warning("the hits are not scored: %s has no transcript", where(untranscribed[0]))
+def _metrics(parts: Sequence[Searched], reported: list[Hit]) -> dict[str, Any]:
+    if not (said := [occurrence for part in parts for occurrence in part.said]):
+        logger.warning(
+            "the hits are not scored: no keyword is in a transcript that could be aligned"
+        )
         return {}
-    if not any(k in " ".join(u.words or ()) for u in speech.utterances for k in keywords):
-        logger.warning("the hits are not scored: no keyword is in the transcripts")
-        return {}
-    try:
-        said, durations = occurrences(model, speech, keywords)
-    except InputError as error:
-        logger.warning("the hits are not scored: %s", error)
-        return {}
-    if not said:
-        return {}
-    hits = [hit for hit in hits if hit.utterance in durations]
+    durations = {name: seconds for part in parts for name, seconds in part.durations.items()}
+    hits = [hit for part in parts for hit in part.hits if hit.utterance in durations]
     true = mark_hits([hit for hit in reported if hit.utterance in durations], said)
     return {
         "hours": sum(durations.values()) / 3600,

@@ -2,17 +2,21 @@
 
 import logging
 import zlib
-from collections.abc import Sequence
+from collections.abc import Callable
 
 import numpy as np
 
-from segjax.batching import devices
-from segjax.batching.batches import Excerpt
+from segjax.batching import hosts
+from segjax.batching.blocks import Block, Blocks
+from segjax.batching.rows import Excerpt
 from segjax.corpus.feature_set import FeatureSet
-from segjax.decoding.search import Cut, Found, search
 from segjax.emissions.family import Alignment
 from segjax.model.acoustic import Parameters
 from segjax.model.model import Model
+from segjax.search.banded import Manner
+from segjax.search.forced import states_on, with_paths
+from segjax.training.partition import Cut
+from segjax.trellis import Path
 
 logger = logging.getLogger(__name__)
 
@@ -26,31 +30,28 @@ def stable_hash(text: str) -> int:
 def align_sample(
     model: Model,
     speech: FeatureSet,
-    excerpts: Sequence[Excerpt],
+    excerpts_of: Callable[[Block], list[Excerpt]],
+    manner: Manner,
     cut: Cut | None = None,
     kept: tuple[Parameters, FeatureSet] | None = None,
-    *,
-    band: bool,
 ) -> Alignment:
     """The same alignment on every host, whatever their number. cut: a rule that redivides it.
 
     kept: the standardising and the features of its frames, if not those that are aligned.
-    band: as in `search`.
     """
-    share = SAMPLE_FRAMES / devices.total(np.float64(sum(excerpt.length for excerpt in excerpts)))
+    share = SAMPLE_FRAMES / hosts.total(speech.features.lengths.sum())
     if share < 1:
         logger.info("this step aligns, and learns from, %.0f%% of the speech", 100 * share)
     keys = [stable_hash(utterance.id) for utterance in speech.utterances]
     parameters, heard = kept or (model.parameters, speech)
     centre, scale = np.asarray(parameters.centre), np.asarray(parameters.scale)
 
-    def read(excerpt: Excerpt, found: Found) -> dict[str, np.ndarray]:
-        path, network = found.path, excerpt.network
-        node, entered = path.node[: excerpt.length], path.entered[: excerpt.length]
+    def read(excerpt: Excerpt, path: Path, frames: np.ndarray) -> dict[str, np.ndarray]:
+        network, node, entered = excerpt.network, path.node, path.entered
         return {
-            "frames": (excerpt.frames(heard) - centre) / scale,
+            "frames": (frames[excerpt.frame_index] - centre) / scale,
             "conditions": np.tile(speech.conditions[excerpt.utterance], (excerpt.length, 1)),
-            "state": network.states[network.graph.emission[node]],
+            "state": states_on(excerpt, path),
             "unit": network.roles.unit[node],
             "speaker": np.full(excerpt.length, speech.speakers[excerpt.utterance]),
             "word": network.roles.word[node],
@@ -60,11 +61,17 @@ def align_sample(
             "key": np.full(excerpt.length, keys[excerpt.utterance]),
         }
 
-    sample = [
-        excerpt for excerpt in excerpts if keys[excerpt.utterance] < share * 2**32
-    ] or excerpts[:1]
-    parts = list(filter(None, search(model, speech, sample, read, cut=cut, band=band)))
-    joined = devices.gather({name: np.concatenate([p[name] for p in parts]) for name in parts[0]})
+    def of_block(block: Block) -> list[dict[str, np.ndarray]]:
+        aligned = with_paths(model, block, excerpts_of(block), manner)
+        values = np.asarray(Block(heard, block.starts, block.size).frames.values)
+        pairs = cut(block, aligned) if cut else aligned
+        return [
+            read(excerpt, path, values[block.rows(excerpt.utterance)]) for excerpt, path in pairs
+        ]
+
+    sample = [index for index, key in enumerate(keys) if key < share * 2**32] or [0]
+    parts = [part for own in Blocks(speech, sample).map(of_block, "aligning") for part in own]
+    joined = hosts.gather({name: np.concatenate([p[name] for p in parts]) for name in parts[0]})
     order = np.argsort(joined.pop("key"), kind="stable")
     columns = {name: values[order] for name, values in joined.items()}
     return Alignment(**columns, owners=model.inventory.owners, speakers=len(model.speakers))

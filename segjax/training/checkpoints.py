@@ -10,7 +10,7 @@ import jax
 import numpy as np
 import safetensors.numpy
 
-from segjax.batching import devices
+from segjax.batching import hosts
 from segjax.errors import InputError
 from segjax.files import write_atomically
 from segjax.model import store
@@ -48,7 +48,7 @@ def resume(path: Path | None, fresh: State, places: Sequence[Place]) -> tuple[in
     if path is None:
         return 0, fresh
     content = path.read_bytes() if jax.process_index() == 0 and path.exists() else b""
-    content = devices.gather({"file": np.frombuffer(content, np.uint8)})["file"].tobytes()
+    content = hosts.gather({"file": np.frombuffer(content, np.uint8)})["file"].tobytes()
     if not content:
         return 0, fresh
     place, state = read(content, path)

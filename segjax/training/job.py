@@ -2,31 +2,29 @@
 
 import dataclasses
 import functools
-import logging
 from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from segjax.batching import bands, devices
-from segjax.batching.batches import Batches, Excerpt
-from segjax.batching.plans import BatchCost
-from segjax.corpus.feature_set import FeatureSet
-from segjax.decoding.adapt import projected, voice
-from segjax.decoding.setup import in_its_background
+from segjax.batching import hosts
+from segjax.batching.blocks import Block, Blocks
+from segjax.batching.rows import Excerpt
+from segjax.corpus.feature_set import FeatureSet, voice
 from segjax.emissions import FAMILIES
+from segjax.graphs.inventory import Inventory
 from segjax.model.model import Model, with_history
+from segjax.search.banded import NARROWEST, Manner
+from segjax.tasks import with_background
 from segjax.training.alignments import stable_hash
 from segjax.training.posteriors import Posteriors
 from segjax.training.settings import Settings
 from segjax.training.targets import Targets
 
-logger = logging.getLogger(__name__)
-
-_FIRST_FRAMES = 300_000  # 50 minutes: what a flat start learns from
+_FIRST_FRAMES = 200_000  # half an hour: what a flat start learns from
 _SAMPLE_FRAMES = 700_000  # 2 hours: what a stage learns from if it only aligns for the next
 _PROBES = 32  # transcripts
-_KEPT_BYTES = {"plain": 64 << 20, "projected": 512 << 20}  # of features; plain ones cost little
+_KEPT_FRAMES = 1 << 21  # whose networks stay in memory; the rest are built anew for each pass
 
 
 class State(NamedTuple):
@@ -56,48 +54,60 @@ class Job:
 
     def __init__(self, targets: Targets, settings: Settings) -> None:
         self.targets, self.settings = targets, settings
-        self._excerpts: tuple[tuple, Sequence[Excerpt]] = ((), [])
         self._voices = sorted({voice(utterance) for utterance in targets.corpus.utterances})
         self._speech: tuple[tuple, FeatureSet] = ((..., ...), targets.speech)  # none is made yet
-        self._batches: tuple[tuple, Batches | None] = ((), None)
+        self._blocks: tuple[tuple, Blocks] = ((), Blocks(targets.speech, ()))
+        self._excerpts: tuple[Inventory | None, dict[int, list[Excerpt]]] = (None, {})
 
     def speech(self, state: State) -> FeatureSet:
-        """After the model's projection, and the speakers' transforms."""
+        """With the model's projection, and the speakers' transforms."""
         sources = (state.model.projection, state.memory.get("transforms"))
         if any(new is not old for new, old in zip(sources, self._speech[0], strict=True)):
             transforms = (
                 None if sources[1] is None else dict(zip(self._voices, sources[1], strict=True))
             )
-            plain, family = self.targets.speech, FAMILIES[self.settings.training.model]
-            speech = self._kept(projected(plain, sources[0], transforms))
-            if family.conditioning.reads_background(self.settings.model):
-                speech = in_its_background(state.model, speech, plain)
-            self._speech = (sources, speech)
+            speech = dataclasses.replace(
+                self.targets.speech, projection=sources[0], transforms=transforms
+            )
+            if FAMILIES[self.settings.training.model].conditioning.reads_background(
+                self.settings.model
+            ):
+                speech = with_background(state.model, speech)
+            self._speech, self._blocks = (sources, speech), ((), Blocks(speech, ()))
         return self._speech[1]
 
-    def _kept(self, speech: FeatureSet) -> FeatureSet:
-        """The same, but normalised and projected only once, if there is room for the result."""
-        features = speech.features
-        room = _KEPT_BYTES["plain" if speech is self.targets.speech else "projected"]
-        return speech.kept() if 4 * features.dimension * features.lengths.sum() <= room else speech
+    def blocks(self, state: State, part: str = "all") -> Blocks:
+        """part: of a large corpus of sentences, "all", the "shortest", or an even "sample"."""
+        key = (self.speech(state), part if self.is_banded else "all")
+        if self._blocks[0] != key:
+            self._blocks = (key, Blocks(key[0], self._chosen(key[1]), keep=True))
+        return self._blocks[1]
+
+    def excerpts(self, model: Model) -> Callable[[Block], list[Excerpt]]:
+        """A block → its stretches of speech, with their networks in the model's states."""
+        if self._excerpts[0] is not model.inventory:
+            self._excerpts = (model.inventory, {})
+        kept = self._excerpts[1]
+        early = self.targets.speech.features.lengths.cumsum() <= _KEPT_FRAMES
+
+        def of_block(block: Block) -> list[Excerpt]:
+            new: dict[int, list[Excerpt]] = {i: [] for i in block.starts if i not in kept}
+            for excerpt in self.targets.excerpts(model.inventory, list(new)) if new else ():
+                new[excerpt.utterance].append(excerpt)
+            kept.update((index, own) for index, own in new.items() if early[index])
+            return [e for index in block.starts for e in (new if index in new else kept)[index]]
+
+        return of_block
 
     def with_transforms(self, state: State, found: Mapping[str, np.ndarray]) -> State:
         """The state with all hosts' fMLLR transforms, given this one's by voice."""
         assert state.model.projection is not None
         size = len(state.model.projection.offset)
         identity = np.eye(size, size + 1, dtype=np.float32)
-        moved = devices.total(np.array([found.get(v, identity) - identity for v in self._voices]))
+        moved = hosts.total(np.array([found.get(v, identity) - identity for v in self._voices]))
         transforms = (identity + moved).astype(np.float32)
         model = with_history(state.model, adapted_share=float(moved.any((1, 2)).mean()))
         return state._replace(model=model, memory={**state.memory, "transforms": transforms})
-
-    def excerpts(self, model: Model, part: str = "all") -> Sequence[Excerpt]:
-        """part: of a large corpus of sentences, "all", the "shortest", or an even "sample"."""
-        key = (model.inventory, part if self.is_banded else "all")
-        if self._excerpts[0] != key:
-            self._excerpts = ((), [])  # the old graphs go before the new ones are built
-            self._excerpts = (key, self.targets.excerpts(model.inventory, self._chosen(key[1])))
-        return self._excerpts[1]
 
     @functools.cached_property
     def is_banded(self) -> bool:
@@ -107,36 +117,28 @@ class Job:
         sizes = [
             len(" ".join(utterance.words or ())) for utterance in self.targets.speech.utterances
         ]
-        longest = self.targets.excerpts(self.targets.inventory, set(np.argsort(sizes)[-_PROBES:]))
-        return bool(devices.total(np.float64(any(bands.fits_a_band(e.network) for e in longest))))
+        longest = self.targets.excerpts(
+            self.targets.inventory, np.argsort(sizes)[-_PROBES:].tolist()
+        )
+        return bool(hosts.total(any(len(e.network.graph.source) > NARROWEST for e in longest)))
 
-    def _chosen(self, part: str) -> set[int] | None:
+    def manner(self, part: str = "all") -> Manner:
+        """A part of the speech only serves a model that aligns for the next stage."""
+        return Manner(whole=not self.is_banded, rough=part != "all")
+
+    def _chosen(self, part: str) -> list[int] | None:
         speech = self.targets.speech
         if part == "sample":
             keys = np.array([stable_hash(utterance.id) for utterance in speech.utterances])
             wanted = keys < 2**32 * _SAMPLE_FRAMES / self.targets.frames
         elif part == "shortest":
             keys = speech.features.lengths
-            lengths = np.sort(devices.gather({"": keys})[""])
+            lengths = np.sort(hosts.gather({"": keys})[""])
             wanted = keys <= lengths[: np.searchsorted(lengths.cumsum(), _FIRST_FRAMES) + 1][-1]
         else:
             return None
-        return {int(keys.argmin()), *np.flatnonzero(wanted).tolist()}  # no host is left idle
-
-    def batches(self, state: State, cost: BatchCost) -> Batches:
-        speech, (key, batches) = self.speech(state), self._batches
-        end_to_end = self.settings.method != "partition"
-        cost = cost._replace(end_to_end=end_to_end)
-        if batches is None or key != (speech, state.model.inventory, cost):
-            batches = Batches(speech, self.excerpts(state.model), cost)
-            self._batches = ((speech, state.model.inventory, cost), batches)
-        return batches
-
-    @property
-    def passes(self) -> int:
-        """About how often the batches are used, which decides how many shapes pay off."""
-        training = self.settings.training
-        return training.iterations + (training.flat_iterations if training.init == "flat" else 1)
+        wanted[keys.argmin()] = True  # so that no host is left idle
+        return np.flatnonzero(wanted).tolist()
 
     @property
     def tied_states(self) -> int:

@@ -5,39 +5,38 @@ but on a copy of the EM model that is estimated again without them, to which the
 """
 
 import functools
+import itertools
 import logging
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 import optax
 
-from segjax.batching import devices
-from segjax.batching.batches import Batches, Excerpt, batch_cost
+from segjax.batching import devices, hosts
+from segjax.batching.blocks import Blocks
 from segjax.corpus.feature_set import FeatureSet
 from segjax.corpus.splits import hold_out
 from segjax.corpus.utterances import Corpus, transcript_fault, where
-from segjax.decoding.forced import transcript_excerpts
-from segjax.decoding.setup import DecoderOptions, model_features, transcripts
 from segjax.errors import InputError
-from segjax.graphs import padding
-from segjax.graphs.builder import Network
-from segjax.graphs.padding import NetworkArrays
 from segjax.model.acoustic import Parameters
 from segjax.model.model import Model, with_history, with_parameters
+from segjax.search.banded import Manner
+from segjax.search.forced import transcript_excerpts
+from segjax.tasks import DecoderOptions, model_features, transcripts
 from segjax.training import em, mmi_networks
-from segjax.training.alignments import stable_hash
-from segjax.training.iteration import realign
+from segjax.training.iteration import posteriors_of
 from segjax.training.job import Job, State, Step
+from segjax.training.mmi_batches import UPDATES, Examples
 from segjax.training.mmi_objective import Boost, gradient_step, objective_step, stepped
 from segjax.training.posteriors import Posteriors
 from segjax.training.settings import Training
+from segjax.trellis import MAX, Graph
 
 logger = logging.getLogger(__name__)
 
 _HELD_OUT = 0.1
-_UPDATES_PER_EPOCH = 12
 _PATIENCE = 2  # epochs without a better held-out objective
 _FORGETTING_ITERATIONS = 4
 
@@ -53,9 +52,9 @@ class Ascent(NamedTuple):
 class Material(NamedTuple):
     """judge: the parameters on which `held` tries a step. smoothing: in frames."""
 
-    denominator: NetworkArrays
-    training: Batches
-    held: Batches
+    denominator: Graph
+    training: Examples
+    held: Examples
     judge: Parameters
     boost: Boost | None = None
     smoothing: float = 0.0
@@ -89,15 +88,14 @@ def best_epoch(history: Mapping[str, Any]) -> int:
 
 def _epoch(state: State, material: Material, training: Training) -> State:
     model, (step, moments, best) = state.model, _recall(state)
-    base, zero = devices.replicate(model.parameters), _zeros_like(step)
+    base, zero = model.parameters, _zeros_like(step)
 
-    def summed(function: Any, start: Parameters, batches: Batches, group: int, nothing: Any) -> Any:
-        fixed = (start, devices.replicate(step), training.mmi_scale, material.denominator)
+    def summed(
+        function: Any, start: Parameters, batches: Examples, group: int, nothing: Any
+    ) -> Any:
+        fixed = (start, step, training.mmi_scale, material.denominator)
         run = functools.partial(function, model.density, *fixed, boost=material.boost)
-        running = devices.add(None, nothing)
-        for _, part in batches.run(run, "mmi", group):
-            running = devices.add(running, part)
-        return devices.total(running)
+        return hosts.total(devices.summed(itertools.chain([nothing], batches.run(run, group))))
 
     def judged(model: Model) -> Model:
         value, errors = summed(objective_step, material.judge, material.held, 0, (0.0, 0.0))
@@ -111,8 +109,8 @@ def _epoch(state: State, material: Material, training: Training) -> State:
     if number - np.argmax(model.history["mmi"]) > _PATIENCE:
         return state
     # A step is in standard deviations, so this is as if so many more frames had agreed with EM.
-    pull = training.mmi_scale * material.smoothing / _UPDATES_PER_EPOCH
-    for group in np.random.default_rng([training.seed, number]).permutation(_UPDATES_PER_EPOCH):
+    pull = training.mmi_scale * material.smoothing / UPDATES
+    for group in np.random.default_rng([training.seed, number]).permutation(UPDATES):
         _, gradient = summed(gradient_step, base, material.training, int(group), (0.0, zero))
         descent = jax.tree.map(lambda g, s: pull * s - g.astype(np.float32), gradient, step)
         change, moments = optax.adam(training.mmi_rate).update(descent, moments)
@@ -155,37 +153,35 @@ def _in_chunks(job: Job, state: State, held: Corpus) -> Material:
     model, speech, training = state.model, job.speech(state), job.settings.training
     names, language = {utterance.id for utterance in held.utterances}, model.language
     is_held = np.array([utterance.id in names for utterance in speech.utterances])
-    aligned = realign(job, state, "viterbi", job.excerpts(model))
+    aligned = posteriors_of(job, state, "viterbi")
     if language.grammar == "word" and len(language.vocabulary) <= mmi_networks.MOST_WORDS:
         excerpts = transcript_excerpts(speech, model.inventory)
         denominator = mmi_networks.word_network(model)
     else:
-        stretches = list(mmi_networks.stretches(aligned.pairs))
+        stretches = list(mmi_networks.stretches(aligned.labels))
         excerpts = mmi_networks.chunks(stretches)
         denominator = mmi_networks.state_bigram(stretches, model.num_states)
     own, other = ([e for e in excerpts if is_held[e.utterance] == side] for side in (False, True))
     inventory = model.inventory
     phones = np.unique([inventory.phone(unit) for unit in inventory.units], return_inverse=True)[1]
     return Material(
-        devices.replicate(padding.unpadded(denominator)),
-        _batches(model, speech, own, denominator, _UPDATES_PER_EPOCH),
-        _batches(model, speech, other, denominator, 1),
-        devices.replicate(_forgetting(model, speech, aligned, is_held)),
+        jax.device_put(denominator.graph),
+        Examples(model, speech, own, denominator, UPDATES),
+        Examples(model, speech, other, denominator, 1),
+        _forgetting(job, state, is_held),
         Boost(training.mmi_boost, phones[inventory.owners.argmax(0)].astype(np.int32)),
         training.mmi_smoothing,
     )
 
 
-def _forgetting(
-    model: Model, speech: FeatureSet, aligned: Posteriors, is_held: np.ndarray
-) -> Parameters:
+def _forgetting(job: Job, state: State, is_held: np.ndarray) -> Parameters:
     """The model, with its densities estimated again as if the held utterances were not there."""
-    excerpts = [excerpt for excerpt, _ in aligned.pairs]
-    # They stay, with no weight, so that no host is left without work.
-    cells = [c._replace(posterior=c.posterior * ~is_held[e.utterance]) for e, c in aligned.pairs]
-    rest, parameters = Posteriors(excerpts, cells, model.num_states), model.parameters
+    model, parameters, manner = state.model, state.model.parameters, Manner(whole=not job.is_banded)
+    # A host that has only held speech keeps one utterance, so that it is not left without work.
+    blocks = Blocks(job.speech(state), np.flatnonzero(~is_held).tolist() or [0])
+    rest = Posteriors.of_transcripts(model, blocks, job.excerpts(model), MAX, manner, 0.5)
     for _ in range(_FORGETTING_ITERATIONS):
-        total, statistics = rest.expect(model.density, parameters, speech)
+        total, statistics = rest.expect(model.density, parameters)
         updated = em.maximise(model.density, parameters, total, rest.frames, statistics)[0]
         parameters = parameters._replace(emission=updated.emission)
     return parameters
@@ -195,15 +191,15 @@ def _whole(job: Job, state: State, held: Corpus) -> Material:
     """Whole transcripts against a loop of words, with no boost or smoothing."""
     model, denominator = state.model, mmi_networks.word_network(state.model)
 
-    def batches(speech: FeatureSet, groups: int) -> Batches:
+    def batches(speech: FeatureSet, groups: int) -> Examples:
         excerpts = [e for e in transcript_excerpts(speech, model.inventory) if e.length]
-        return _batches(model, speech, excerpts, denominator, groups)
+        return Examples(model, speech, excerpts, denominator, groups)
 
     return Material(
-        devices.replicate(padding.unpadded(denominator)),
-        batches(job.speech(state), _UPDATES_PER_EPOCH),
+        jax.device_put(denominator.graph),
+        batches(job.speech(state), UPDATES),
         batches(_read_held(model, held, job.settings.training), 1),
-        devices.replicate(model.parameters),
+        model.parameters,
     )
 
 
@@ -220,16 +216,6 @@ def _read_held(model: Model, held: Corpus, training: Training) -> FeatureSet:
     if not usable:
         raise InputError("objective=mmi: there is too little speech to hold any out")
     if len({u.speaker or u.id for u in usable}) >= jax.process_count():
-        usable = devices.own_share(usable)  # otherwise all hosts read all, which scales F evenly
+        usable = hosts.own_share(usable)  # otherwise all hosts read all, which scales F evenly
     options = DecoderOptions(feature_cache=training.feature_cache)
     return model_features(model, usable, options, transcripts)
-
-
-def _batches(
-    model: Model, speech: FeatureSet, excerpts: Sequence[Excerpt], denominator: Network, groups: int
-) -> Batches:
-    """Utterances are grouped by name, so that an update is the same on any number of hosts."""
-    group = np.array([stable_hash(speech.utterances[e.utterance].id) % groups for e in excerpts])
-    cost = batch_cost(model.parameters, passes=4, trains=True)
-    shared = len(denominator.graph.source) + cost.components * model.inventory.num_states // 3
-    return Batches(speech, excerpts, cost._replace(extra_nodes=shared, joins=False), group)

@@ -6,19 +6,19 @@ recording or with the vocabulary, and neither knows whether the states are tied.
 """
 
 import functools
-import itertools
 from collections.abc import Iterable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from segjax.batching import devices
-from segjax.batching.band_pass import Cells
-from segjax.batching.batches import Excerpt, batch_cost
+from segjax.batching import hosts
+from segjax.batching.blocks import Labels
+from segjax.batching.rows import Excerpt
 from segjax.graphs import networks
 from segjax.graphs.builder import Network, Roles
+from segjax.model import acoustic
 from segjax.model.model import Model
-from segjax.trellis.graph import Graph, graph_arrays, layered_by_fan_in
+from segjax.trellis.graph import Graph, Shortcuts, graph_of_arcs, layered_by_fan_in, make_graph
 
 CHUNK_FRAMES = 256
 MOST_WORDS = 300  # in a denominator of words
@@ -34,14 +34,10 @@ class Stretch(NamedTuple):
     state: np.ndarray
 
 
-def stretches(aligned: Iterable[tuple[Excerpt, Cells]]) -> Iterator[Stretch]:
-    """From the cells of best paths. Excerpts that touch, as time marks do, are joined."""
-    for utterance, pairs in itertools.groupby(aligned, lambda pair: pair[0].utterance):
-        own = list(pairs)
-        state = np.full(max(excerpt.stop for excerpt, _ in own), -1)
-        for excerpt, cells in own:
-            order = np.argsort(cells.frame)
-            state[excerpt.frame_index] = np.repeat(cells.state[order], cells.duration[order])
+def stretches(labels: Labels) -> Iterator[Stretch]:
+    """The runs of frames that have states. Time marks that touch make one."""
+    for utterance in labels:
+        state = labels[utterance]
         for first, stop in np.flatnonzero(np.diff(state >= 0, prepend=0, append=0)).reshape(-1, 2):
             yield Stretch(utterance, int(first), state[first:stop])
 
@@ -52,7 +48,7 @@ def chunks(aligned: Iterable[Stretch]) -> list[Excerpt]:
     for utterance, first, state in aligned:
         for part in np.array_split(state, -(-len(state) // CHUNK_FRAMES)):
             visits = _visits(part)
-            chain = _network(_chain(len(visits)), visits, len(visits))
+            chain = _network(_chain(len(visits))._replace(emission=visits), len(visits))
             found.append(Excerpt(utterance, first, first + len(part), chain))
             first += len(part)
     return found
@@ -66,7 +62,7 @@ def state_bigram(aligned: Sequence[Stretch], size: int) -> Network:
     """
     visits = [_visits(stretch.state).astype(np.int64) for stretch in aligned]
     pairs = np.concatenate([np.zeros(0, np.int64), *(v[:-1] * size + v[1:] for v in visits)])
-    pairs, counts = np.unique(devices.gather({"": pairs})[""], return_counts=True)
+    pairs, counts = np.unique(hosts.gather({"": pairs})[""], return_counts=True)
     order = np.argsort(-counts, kind="stable")
     (origin, target), counts = np.divmod(pairs[order], size), counts[order]
     kept = np.arange(len(counts)) < _MOST_ARCS
@@ -74,10 +70,9 @@ def state_bigram(aligned: Sequence[Stretch], size: int) -> Network:
         kept[np.unique(end, return_index=True)[1]] = True
     leaving = np.bincount(origin, counts, size)
     columns = (origin, target, np.log(counts / leaving[origin]))
-    arcs = zip(*(column[kept].tolist() for column in columns), strict=True)
-    start = dict(enumerate(np.log((leaving + 1) / (leaving + 1).sum()).tolist()))
-    graph = graph_arrays(range(size), arcs, start, dict.fromkeys(range(size), 0.0))
-    return _network(layered_by_fan_in(graph), np.arange(size), 1)
+    ends = (np.log((leaving + 1) / (leaving + 1).sum()), np.zeros(size))
+    graph = graph_of_arcs(np.arange(size), *(column[kept] for column in columns), *ends)  # type: ignore[call-arg]
+    return _network(layered_by_fan_in(graph), 1)
 
 
 def word_network(model: Model) -> Network:
@@ -86,8 +81,8 @@ def word_network(model: Model) -> Network:
     words, ngram = language.vocabulary, language.ngram
     if language.grammar == "word":
         return networks.choice_network(inventory, words)
-    nodes = sum(networks.frames_needed(inventory, word) for word in words)
-    cells = nodes * batch_cost(model.parameters).durations ** 2
+    nodes = sum(map(inventory.frames_needed, words))
+    cells = nodes * (1 + acoustic.margins(model.density, model.parameters)[1]) ** 2
     if cells > _LARGEST_WORD_LOOP or len(words) > MOST_WORDS:
         inventory, ngram = inventory.units_as_words(), language.unit_ngram
         words = inventory.phones
@@ -102,10 +97,10 @@ def _visits(state: np.ndarray) -> np.ndarray:
 @functools.cache
 def _chain(size: int) -> Graph:
     arcs = [(node - 1, node, 0.0) for node in range(1, size)]
-    return graph_arrays(range(size), arcs, {0: 0.0}, {size - 1: 0.0})
+    return make_graph(range(size), arcs, {0: 0.0}, {size - 1: 0.0})._replace(shortcuts=Shortcuts())
 
 
-def _network(graph: Graph, states: np.ndarray, shortest: int) -> Network:
+def _network(graph: Graph, shortest: int) -> Network:
     """Of nodes that stand for nothing but their states."""
-    nothing = np.zeros(len(states), np.int32)
-    return Network(graph, states.astype(np.int32), Roles._make([nothing] * 8), (), shortest)
+    nothing = np.zeros(len(graph.source), np.int32)
+    return Network(graph, Roles._make([nothing] * 8), (), shortest)

@@ -15,12 +15,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from segjax import trellis
-from segjax.batching.batches import PaddedExcerpt, over_batch
 from segjax.emissions import timing
-from segjax.graphs.padding import NetworkArrays
+from segjax.emissions.family import Observation
 from segjax.model import acoustic
 from segjax.model.acoustic import Density, Parameters
-from segjax.trellis.graph import AnyArray
+from segjax.trellis.graph import AnyArray, Graph
 
 
 class Boost(NamedTuple):
@@ -28,6 +27,14 @@ class Boost(NamedTuple):
 
     factor: float
     phone: AnyArray
+
+
+class Example(NamedTuple):
+    """An excerpt, padded to T frames, and the graph of its right paths."""
+
+    observation: Observation
+    length: AnyArray
+    numerator: Graph
 
 
 def stepped(density: Density, parameters: Parameters, step: Any) -> Parameters:
@@ -41,35 +48,30 @@ def objective(
     density: Density,
     parameters: Parameters,
     scale: float,
-    denominator: NetworkArrays,
+    denominator: Graph,
     boost: Boost | None,
-    padded: PaddedExcerpt,
+    example: Example,
 ) -> tuple[Array, Array]:
     """One excerpt's term of F, and the frames of the denominator's best path in a wrong phone.
 
     Both are 0 without a path, as in a batch's spare row. Without `boost` no errors are counted.
     """
     timed = timing.relaxed(parameters.timing)
-    emitted, _ = acoustic.emission_scores(density, parameters, padded.observation)
-    scores = scale * acoustic.with_durations(emitted, timed)
+    emitted = acoustic.score_tile(density, parameters, None, example.observation)
+    scores = scale * acoustic.with_durations(emitted, timed.log_duration)
     timed = timed._replace(loop=scale * timed.loop, leave=scale * timed.leave)
-    graphs = [
-        acoustic.with_transitions(
-            acoustic.with_emission(n.graph, n.states[n.graph.emission]), timed
-        )
-        for n in (padded.network, denominator)
-    ]
+    graphs = [acoustic.with_transitions(x, timed) for x in (example.numerator, denominator)]
     errors = jnp.zeros(())
     if boost is not None:
         fixed = jax.lax.stop_gradient(scores)
         said, heard = (
-            jnp.asarray(boost.phone)[g.emission][trellis.viterbi(g, fixed, padded.length).node]
+            jnp.asarray(boost.phone)[g.emission][trellis.viterbi(g, fixed, example.length).node]
             for g in graphs
         )
-        errors += ((said != heard) & (jnp.arange(len(scores)) < padded.length)).sum()
+        errors += ((said != heard) & (jnp.arange(len(scores)) < example.length)).sum()
         bonus = boost.factor * (said[:, None] != boost.phone).astype(scores.dtype)
         scores += bonus if scores.ndim == 2 else trellis.segment_sums(bonus, scores.shape[1])
-    right, any_path = (trellis.forward(graph, scores, padded.length) for graph in graphs)
+    right, any_path = (trellis.forward(graph, scores, example.length) for graph in graphs)
     lost = jnp.isneginf(right) | jnp.isneginf(any_path)
     return jnp.where(lost, 0, right - any_path), jnp.where(lost, 0, errors)
 
@@ -80,15 +82,13 @@ def objective_step(
     base: Parameters,
     step: Any,
     scale: float,
-    denominator: NetworkArrays,
-    batch: PaddedExcerpt,
+    denominator: Graph,
+    batch: Example,
     boost: Boost | None = None,
 ) -> tuple[Array, Array]:
     """A batch's F and errors, for the parameters `base` moved by `step`."""
     moved = stepped(density, base, step)
-    each = over_batch(
-        functools.partial(objective, density, moved, scale, denominator, boost), batch
-    )
+    each = jax.vmap(functools.partial(objective, density, moved, scale, denominator, boost))(batch)
     return each[0].sum(), each[1].sum()
 
 

@@ -1,11 +1,12 @@
-"""Statistics from posteriors that are held fixed, with the frames grouped by state.
+"""The E-step, for every family: posteriors from the band, and statistics from the posteriors.
 
-An alignment leaves a few cells in each frame. Sorted by state, they fill tiles in which one state's
-components score a run of frames by one small product. That costs a fraction of a realignment.
+The posteriors are the derivative of the trellis's total with respect to the scores. Under the
+LOG semiring that is Baum-Welch training, and under MAX it is Viterbi training.
 """
 
 import itertools
-from collections.abc import Iterator, Sequence
+import logging
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -13,226 +14,257 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from segjax import compiling
 from segjax.batching import devices
-from segjax.batching.band_pass import Cells
-from segjax.batching.batches import Excerpt
+from segjax.batching.blocks import Block, Blocks, Frames, Labels
+from segjax.batching.rows import Excerpt, Rows
 from segjax.corpus.feature_set import FeatureSet
-from segjax.emissions import scopes, timing
-from segjax.emissions.family import Observation
-from segjax.model import acoustic
+from segjax.corpus.feature_store import ArrayStore
+from segjax.corpus.utterances import where
+from segjax.emissions import timing
+from segjax.errors import InputError, abridged
 from segjax.model.acoustic import Density, Parameters
-from segjax.training import em
+from segjax.model.model import Model
+from segjax.search import banded
+from segjax.search.banded import Manner
+from segjax.search.forced import Aligned, states_by_frame
+from segjax.search.paths import paths_of, with_fallback
+from segjax.training import cells, em
+from segjax.training.cells import Cells, Layout
+from segjax.trellis import band
+from segjax.trellis.band import TILE, Band, Extents
+from segjax.trellis.graph import AnyArray
+from segjax.trellis.semirings import Semiring
 
-_BLOCK_FRAMES = 1 << 18  # whose features are in memory together
-_STEP_ROWS = 1 << 13
-_TILE_ROWS, _SHORT_TILE_ROWS = 64, 16  # the second where a tile must be of one utterance
+logger = logging.getLogger(__name__)
 
 
-class Block(NamedTuple):
-    """Some excerpts, and G tiles of K of their frames. Spare rows have no posterior.
+class Occupancy(NamedTuple):
+    """Of K tiles: posterior [K, C, (D,) W], state [K, W] and frame [K, L], as `sort_step` takes."""
 
-    state, utterance: [G]. frame: [G, K] among the excerpts' frames. posterior: [G, (D,) K].
+    posterior: Array
+    state: Array
+    frame: Array
+
+
+@jax.jit(static_argnames=("semiring", "layout"))
+def posterior_step(
+    semiring: Semiring,
+    layout: Layout,
+    timed: timing.Timing,
+    frames: Frames,
+    graphs: Band,
+    counts: Array,
+    rows: Rows,
+    extents: Extents,
+    first: Array,
+    scores: Array,
+    wanted: Array,
+) -> tuple[Array, Occupancy, timing.Statistics]:
+    """Each tile's part of its total, and the expected uses of its scores and of the transitions.
+
+    first, scores: of the windows that `follow_step` chose. wanted: [R, K] the tiles that count.
     """
 
-    excerpts: Sequence[Excerpt]
-    state: np.ndarray
-    utterance: np.ndarray
-    frame: np.ndarray
-    posterior: np.ndarray
+    def of_row(
+        count: Array, row: Rows, extents: Extents, first: Array, scores: Array, wanted: Array
+    ) -> Any:
+        windows = jax.vmap(graphs.window)(first, extents.stop)
+        tables = None if timed.log_duration is None else timed.log_duration[windows.emission]
+
+        def total(scores: Array, loop: Array, tables: Array | None) -> tuple[Array, Array]:
+            inputs = (windows._replace(loop=loop), scores, tables)
+            parts = band.totals(
+                semiring, row.tiles, first, inputs, lambda x: banded.terms(*x), count
+            )
+            return jnp.where(wanted, parts, 0).sum(), parts
+
+        # The derivative of the total by any log weight is the expected number of its uses.
+        (posterior, loops, segments), parts = jax.grad(total, (0, 1, 2), has_aux=True)(
+            scores, windows.loop, tables
+        )
+        frame = jax.vmap(lambda tile: tile.around(frames, TILE, layout.margins))(row)
+        segments = posterior.sum(1)[..., None] if segments is None else segments
+        uses = timing.Statistics(loops, segments)
+        return parts, Occupancy(posterior, jnp.asarray(windows.emission), frame), uses
+
+    parts, *found = devices.over_rows(of_row, counts, rows, extents, first, scores, wanted)
+    occupancy, uses = jax.tree.map(lambda x: jax.lax.collapse(x, 0, 2), found)
+    return parts, occupancy, _by_state(uses, occupancy.state, len(timed.loop))
+
+
+@jax.jit(static_argnames=("layout", "states"))
+def path_step(
+    layout: Layout, states: int, frames: Frames, visits: Array
+) -> tuple[Occupancy, timing.Statistics]:
+    """The same for frames whose `visits` [N] are known: see `visits_of`."""
+    real = (visits >= 0).astype(jnp.float32)
+    state, entered = jnp.divmod(jnp.maximum(visits, 0), 2)
+    around = jnp.arange(-layout.margins[0], layout.margins[2] + 1)
+    index = jnp.arange(len(visits))[:, None]
+    occupancy = Occupancy(real[:, None, None], state[:, None], frames.within(index, index + around))
+    uses = timing.Statistics(real * (1 - entered), real[:, None])
+    return occupancy, _by_state(uses, state, states)
+
+
+def visits_of(state: np.ndarray, entered: AnyArray) -> np.ndarray:
+    """One label for each frame: twice its state, plus 1 if it opens a visit."""
+    return 2 * state + np.asarray(entered)
+
+
+def _by_state(uses: timing.Statistics, state: Array, states: int) -> timing.Statistics:
+    return jax.tree.map(
+        lambda x: jnp.zeros((states, *x.shape[state.ndim :])).at[state].add(x), uses
+    )
 
 
 class Posteriors:
-    """The cells of this host's excerpts. total: their log-likelihood, where that is known."""
+    """This host's cells. They stay on the devices as far as there is room, and then go to disk.
 
-    def __init__(
-        self, excerpts: Sequence[Excerpt], cells: Sequence[Cells | None], states: int
-    ) -> None:
-        self.pairs = [(e, c) for e, c in zip(excerpts, cells, strict=True) if c is not None]
-        self.total = sum(cells.total for _, cells in self.pairs)
-        self.frames = sum(excerpt.length for excerpt, _ in self.pairs)
-        self.states = states
+    total: the log-likelihood of the `frames` that they cover, where that is known.
+    labels: each frame's state on the best path, unless the model was flat.
+    """
+
+    def __init__(self, model: Model, blocks: Blocks) -> None:
+        self.blocks, self.labels, self.total, self.frames = blocks, Labels(), 0.0, 0
+        self._layout = cells.layout_of(model.density, model.parameters)
+        self._store = ArrayStore(devices.memory() * jax.local_device_count() // 2)
+        self._cells: dict[int, list[Cells]] = {}  # places in the store, by first utterance
         self._rest: float | None = None  # the bound's terms for transitions and entropy
-        self._transitions: dict[int, timing.Statistics] = {}
-        self._blocks: tuple[Any, list[Block]] = (None, [])
+        shapes = ((model.num_states,), (model.num_states, self._layout.margins[1] + 1))
+        self._transitions = timing.Statistics._make(map(np.zeros, shapes))
 
-    def forget_likelihood(self) -> None:
+    @classmethod
+    def of_transcripts(
+        cls,
+        model: Model,
+        blocks: Blocks,
+        excerpts_of: Callable[[Block], Sequence[Excerpt]],
+        semiring: Semiring,
+        manner: Manner,
+        least: float,
+    ) -> "Posteriors":
+        """By forward-backward, or by Viterbi. least: the posterior that a cell must exceed."""
+        self, manner, lost = cls(model, blocks), manner._replace(sums=True), []
+
+        def of_block(block: Block) -> tuple[Any, list[str]]:
+            excerpts, uses = excerpts_of(block), []
+            aligned: Aligned = []
+
+            def attempt(model: Model, chosen: list[int]) -> np.ndarray:
+                own, scores = [excerpts[index] for index in chosen], np.full(len(chosen), -np.inf)
+                for one in banded.passes(model, block, own, manner):
+                    wanted, batch = one.final & (one.total != -np.inf), one.batch
+                    if not wanted.any():
+                        continue
+                    counted, trail = np.isin(batch.owner, batch.members[wanted]), one.trail
+                    fixed = (
+                        semiring,
+                        self._layout,
+                        model.parameters.timing,
+                        block.frames,
+                        one.band,
+                    )
+                    arrays = (batch.counts, batch.rows, one.extents, trail.first, trail.kept)
+                    parts, occupancy, transitions = posterior_step(*fixed, *arrays, counted)
+                    self._keep(block, occupancy, least)
+                    uses.append(transitions)
+                    scores[one.excerpts[wanted]] = batch.sums(parts)[wanted]
+                    if not manner.flat:
+                        aligned.extend(
+                            (own[i], x) for i, x in paths_of(one, own) if x.score > -np.inf
+                        )
+                return scores
+
+            scores = with_fallback(attempt, model, block, excerpts)
+            self.labels.add(block, states_by_frame(block, aligned))
+            found, lengths = scores > -np.inf, np.array([excerpt.length for excerpt in excerpts])
+            lost = (excerpt.utterance for excerpt in itertools.compress(excerpts, ~found))
+            names = [where(block.speech.utterances[index]) for index in lost]
+            return (scores[found].sum(), int(lengths[found].sum()), uses), names
+
+        for sums, names in blocks.map(of_block, "aligning"):
+            self._add(*sums)
+            lost += names
+        if lost and not self.frames:
+            raise InputError(f"no transcript could be aligned: {abridged(lost)}")
+        if lost:
+            logger.warning("not aligned, and left out of this iteration: %s", abridged(lost))
+        return self
+
+    @classmethod
+    def of_paths(
+        cls, model: Model, blocks: Blocks, visits: Callable[[Block], tuple[np.ndarray, float]]
+    ) -> "Posteriors":
+        """With each frame given wholly to one state.
+
+        visits: a block → [N] as `visits_of` has them, and their log-likelihood or NaN.
+        """
+        self = cls(model, blocks)
+
+        def of_block(block: Block) -> tuple[float, int, list[timing.Statistics]]:
+            own, total = visits(block)
+            occupancy, uses = path_step(
+                self._layout, model.num_states, block.frames, own.astype(np.int32)
+            )
+            self._keep(block, occupancy, 0.0)
+            self.labels.add(block, own >> 1)
+            return total, int((own >= 0).sum()), [uses]
+
+        for sums in blocks.map(of_block, "aligning"):
+            self._add(*sums)
+        return self
+
+    def move_to(self, speech: FeatureSet) -> None:
         """The features have changed, so only the emissions' term of the bound is still known."""
-        self._rest = 0.0
-
-    def _count_transitions(self, durations: int) -> timing.Statistics:
-        loops, segments = np.zeros(self.states), np.zeros((self.states, durations))
-        for part in self._parts():
-            cells = _joined([cells for _, cells in part])
-            np.add.at(loops, cells.states, cells.loops)
-            kinds = cells.state * durations + cells.duration - 1
-            segments += np.bincount(kinds, cells.posterior, segments.size).reshape(segments.shape)
-        return timing.Statistics(loops, segments)  # type: ignore[arg-type]
+        if speech is not self.blocks.speech:
+            self.blocks, self._rest = self.blocks.of(speech), 0.0
 
     def expect(
-        self,
-        density: Density,
-        parameters: Parameters,
-        speech: FeatureSet,
-        counted: FeatureSet | None = None,
+        self, density: Density, parameters: Parameters, counted: FeatureSet | None = None
     ) -> tuple[float, em.Statistics]:
-        """The E-step's statistics, and EM's lower bound on the log-likelihood.
+        """The statistics, and EM's lower bound on the log-likelihood.
 
         The bound is exact for the model that made the posteriors, which must be the first to ask.
         counted: other features to accumulate, under the components' shares of these.
         """
-        table, segments = parameters.timing.log_duration, density.family.evaluation.segments
-        durations = 1 if table is None else table.shape[1]
-        alone = bool(density.family.conditioning.names(density.options))
-        layout = (durations if segments else 0, alone, scopes.speaker_rows(parameters) > 0)
-        if self._blocks[0] != layout:
-            self._blocks = (layout, [_block(part, speech, *layout) for part in self._parts()])
-        if durations not in self._transitions:
-            self._transitions[durations] = self._count_transitions(durations)
-        placed = devices.replicate(parameters)
-        step = compiling.quickly(accumulate_step, static_argnums=0, donate_argnums=2)
 
-        def run(block: Block) -> Any:
-            # A block's sums stay on the device: a step touches few of their rows.
-            batches = map(devices.spread, _batches(block, speech, counted))
-            first = next(batches)
-            shapes = accumulate_step.eval_shape(density, placed, None, *first)[1]
-            sums = devices.replicate(jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), shapes))
+        def of_block(block: Block) -> list[Any]:
+            other = counted and Block(counted, block.starts, block.size).frames.values
+            kept = (
+                jax.tree.map(self._store.__getitem__, x)
+                for x in self._cells.get(min(block.starts), ())
+            )
+            return [
+                cells.accumulate_step(density, parameters, block.frames, x, other) for x in kept
+            ]
 
-            def scores() -> Iterator[Array]:
-                nonlocal sums
-                for batch in itertools.chain([first], batches):
-                    score, sums = step(density, placed, sums, *batch)
-                    yield score
-
-            return sum(map(float, devices.fetched(scores()))), sums
-
-        running: Any = None
-        for part in devices.run_all(run, self._blocks[1]):
-            running = devices.add(running, part)
-        score, emission = running
+        parts = (x for own in self.blocks.map(of_block, "statistics") for x in own)
+        score, emission = devices.summed(parts)
         if self._rest is None:
             self._rest = self.total - score if np.isfinite(self.total) else 0.0
-        return float(score + self._rest), em.Statistics(emission, self._transitions[durations])
+        return float(score + self._rest), em.Statistics(emission, self._transitions)
 
-    def _parts(self) -> Iterator[list[tuple[Excerpt, Cells]]]:
-        ends = np.cumsum([excerpt.length for excerpt, _ in self.pairs])
-        size = ends[-1] // -(-ends[-1] // _BLOCK_FRAMES) + 1
-        for _, part in itertools.groupby(
-            zip(ends // size, self.pairs, strict=True), lambda x: x[0]
-        ):
-            yield [pair for _, pair in part]
+    def _add(self, total: float, frames: int, uses: list[timing.Statistics]) -> None:
+        self.total, self.frames = self.total + total, self.frames + frames
+        for own in uses:
+            self._transitions = devices.add(self._transitions, own)
 
-
-def hard_cells(state: np.ndarray, entered: np.ndarray) -> Cells:
-    """The cells of one path, from each frame's state and whether it opens a visit."""
-    states, loops = np.unique(state[~entered], return_counts=True)
-    size = len(state)
-    frame, ones = np.arange(size, dtype=np.int32), np.ones(size, np.float32)
-    return Cells(np.nan, frame, np.ones(size, np.uint8), state, ones, states, loops)
+    def _keep(self, block: Block, occupancy: Occupancy, least: float) -> None:
+        own = self._cells.setdefault(min(block.starts), [])
+        for part in _sorted(self._layout, len(self._transitions.loops), block, occupancy, least):
+            own.append(jax.tree.map(self._store.append, part))
 
 
-def _joined(cells: Sequence[Cells]) -> Cells:
-    totals, *columns = zip(*cells, strict=True)
-    return Cells(sum(totals), *map(np.concatenate, columns))
-
-
-def _distinct(keys: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """`np.unique` with its inverse. Keys that carry their places sort faster than by `argsort`."""
-    bits = len(keys).bit_length()
-    if keys.max(initial=0) >> (63 - bits):
-        return np.unique(keys, return_inverse=True)
-    packed = np.sort(keys << bits | np.arange(len(keys)))
-    ordered, inverse = packed >> bits, np.empty(len(keys), int)
-    is_new = np.diff(ordered, prepend=-1) > 0
-    inverse[packed & (1 << bits) - 1] = is_new.cumsum() - 1
-    return ordered[is_new], inverse
-
-
-def _block(
-    pairs: Sequence[tuple[Excerpt, Cells]],
-    speech: FeatureSet,
-    durations: int,
-    by_utterance: bool,
-    by_speaker: bool,
-) -> Block:
-    """durations: of a family that scores segments, else 0."""
-    excerpts, cells = zip(*pairs, strict=True)
-    starts = np.cumsum([0, *(excerpt.length for excerpt in excerpts)])
-    utterance = np.repeat([e.utterance for e in excerpts], np.diff(starts))
-    _, last, duration, state, mass, *_ = _joined(cells)
-    last = last + np.repeat(starts[:-1], [len(own.frame) for own in cells])
-    within = utterance if by_utterance else speech.speakers[utterance] * by_speaker
-    groups, size = int(within.max()) + 1, int(starts[-1])
-
-    # A row is a frame in a state. Sorted, the rows of any segment are neighbours.
-    ends = (state.astype(np.int64) * groups + within[last]) * size + last
-    cell = np.repeat(np.arange(len(ends)), duration)
-    back = np.arange(len(cell)) - (duration.cumsum(dtype=int) - duration)[cell]
-    rows, row_of = _distinct(ends[cell] - back)
-    if durations:
-        posterior = np.zeros((len(rows) + 1, durations), np.float32)
-        np.add.at(posterior, (row_of[back == 0], duration - 1), mass)
-    else:
-        posterior = np.bincount(row_of, mass[cell], len(rows) + 1).astype(np.float32)
-
-    group, firsts, counts = np.unique(rows // size, return_index=True, return_counts=True)
-    length = _SHORT_TILE_ROWS if by_utterance and not durations else _TILE_ROWS
-    owner = np.repeat(np.arange(len(group)), -(-counts // length))
-    top = firsts[owner] + length * (np.arange(len(owner)) - np.searchsorted(owner, owner))
-    offsets = np.arange(-max(durations - 1, 0), length)  # earlier rows are only the segments' past
-    index, stop = top[:, None] + offsets, (firsts + counts)[owner, None]
-    frame = (rows[np.clip(index, 0, stop - 1)] % size).astype(np.int32)
-    posterior = posterior[np.where((offsets >= 0) & (index < stop), index, -1)]
-    posterior = np.ascontiguousarray(np.moveaxis(posterior, 1, -1))
-    state = (group[owner] // groups).astype(np.int32)
-    return Block(excerpts, state, utterance[frame[:, -1]], frame, posterior)
-
-
-def _batches(block: Block, speech: FeatureSet, counted: FeatureSet | None) -> Iterator[tuple]:
-    def read(source: FeatureSet) -> Any:
-        return np.concatenate([excerpt.frames(source) for excerpt in block.excerpts])
-
-    heard, other = read(speech), None if counted is None else read(counted)
-    count = jax.local_device_count() * max(_STEP_ROWS // block.posterior[0].size, 16)
-    for first in range(0, len(block.state), count):
-        wanted = np.arange(first, first + count)
-        tiles = np.minimum(wanted, len(block.state) - 1)
-        posterior, frame, utterance = (
-            x[tiles] for x in (block.posterior, block.frame, block.utterance)
-        )
-        posterior[wanted != tiles] = 0
-        about = (speech.conditions[utterance], speech.speakers[utterance])
-        counted_frames = None if other is None else other.take(frame, 0)
-        yield (
-            block.state[tiles],
-            Observation(heard.take(frame, 0), *about),
-            posterior,
-            counted_frames,
-        )
-
-
-@jax.jit(static_argnames="density", donate_argnames="running")
-def accumulate_step(
-    density: Density,
-    parameters: Parameters,
-    running: Any,
-    state: Array,
-    observation: Observation,
-    posterior: Array,
-    counted: Array | None = None,
-) -> tuple[Array, tuple[Any, ...]]:
-    """Σ posterior · log density over G tiles, and all S states' `running` sums with theirs."""
-
-    def tile(state: Array, observation: Observation, posterior: Array, counted: Any) -> Any:
-        local, weights = acoustic.restrict(parameters, state[None]), posterior[..., None, :]
-        scores, streams = acoustic.state_scores(density, local, observation)
-        observation = observation if counted is None else observation._replace(frames=counted)
-        sums = em.accumulate(density, local, observation, streams, weights)
-        return jnp.where(weights > 0, weights * scores, 0).sum(), sums
-
-    scores, sums = jax.vmap(tile)(state, observation, posterior, counted)
-    sizes = (len(parameters.timing.loop), scopes.speaker_rows(parameters))
-    return scores.sum(), scopes.add_rows(
-        sums, state[:, None], jnp.asarray(observation.speaker), *sizes, running
-    )
+def _sorted(
+    layout: Layout, states: int, block: Block, occupancy: Occupancy, least: float
+) -> Iterator[Cells]:
+    """The cells in parts of one shape, which usually has room for all of a batch's."""
+    per_frame, durations = 0.5 if layout.stretches else 2, 1 + layout.margins[1]
+    room = int(per_frame * max(block.size // devices.power_of_two(durations), 1024))
+    room = min(room, (1 << 32) // devices.power_of_two(states + 1))  # see `sort_step`
+    tiles, rows = occupancy.posterior.shape[:2]
+    size, skip, found = min(devices.power_of_two(per_frame * tiles * min(rows, TILE)), room), 0, 1
+    while skip < found:
+        own, count = cells.sort_step(layout, size, room, block.frames, *occupancy, least, skip)
+        skip, found = skip + size, int(count)
+        yield own

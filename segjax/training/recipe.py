@@ -55,6 +55,8 @@ def models(corpus: Corpus, settings: Settings, checkpoint: Path | None = None) -
     done, state = checkpoints.resume(checkpoint, State(first_model(targets, settings), {}), [*plan])
     yield state.model
     for place in progress([*plan][done:], lambda place: place[0]):
+        if place[1] == 1:
+            logger.info("the stage `%s` begins", place[0], extra={"stage": place[0]})
         state = plan[place](state)
         _refuse_nan(state.model)
         if checkpoint is not None and state.posteriors is None:
@@ -64,6 +66,7 @@ def models(corpus: Corpus, settings: Settings, checkpoint: Path | None = None) -
 
 
 def recipe(job: Job, held: Corpus | None) -> list[Stage]:
+    """A checkpoint names a stage and a step in it, so a released step keeps its number."""
     training, family = job.settings.training, FAMILIES[job.settings.training.model]
     tied = _tied_stages(job)
     stages = [_start(job), *tied, Stage(training.model, list(_family_steps(job, bool(tied))))]
@@ -102,6 +105,7 @@ def _start(job: Job) -> Stage:
     step = partial(iterate, job, method="baum_welch", part="shortest", flat=True)
     count = training.flat_iterations
     keeps = [_YOUNG < n < count and n % 2 == 1 for n in range(1, count + 1)]
+    keeps[-1:] = [training.recipe != "mono"] * (count > 0)
     return Stage("flat start", [partial(step, keep=keep) for keep in keeps])
 
 
@@ -123,12 +127,19 @@ def _tied_stages(job: Job) -> list[Stage]:
     ]
     if start is not None:
         return [Stage("first Gaussians", iterations(job, 1)), *stages]
-    monophones = iterations(job, 1, True, part="shortest")
-    for size in _doublings(min(_ON_THE_WAY, job.settings.model.mixtures)) * (
-        training.init == "flat"
-    ):
-        monophones += [partial(steps.split, job, size), *iterations(job, 3, part="shortest")]
-    return [Stage("monophones", monophones), *stages]
+    return [Stage("monophones", list(_monophone_steps(job))), *stages]
+
+
+def _monophone_steps(job: Job) -> Iterator[Step]:
+    """The Gaussians grow on the start's alignment, and then align for themselves."""
+    sizes = _doublings(min(_ON_THE_WAY, job.settings.model.mixtures))
+    yield from iterations(job, 1, True, part="shortest")
+    for size in sizes if job.settings.training.init == "flat" else ():
+        yield partial(steps.split, job, size)
+        yield from iterations(job, 3, size < sizes[-1], part="shortest")
+    for _ in range(2):
+        yield partial(steps.realign, job, "shortest")
+        yield from iterations(job, 2)
 
 
 def _tied_steps(job: Job, name: str, is_last: bool) -> Iterator[Step]:
@@ -142,7 +153,8 @@ def _tied_steps(job: Job, name: str, is_last: bool) -> Iterator[Step]:
     sizes = _doublings(most if is_last else min(most, _ON_THE_WAY))
     for size in sizes or [1]:
         yield from [partial(steps.split, job, size)] * (size > 1)
-        realigns = is_last and (size > 2 or size == most)
+        # At its full size a `sat` model keeps its alignment until the family's own iterations.
+        realigns = is_last and (name != "sat" if size == most else 2 * size >= most)
         yield from iterations(job, count, not realigns, count)
         if update is not None and (size < most or len(sizes) < 2):
             for _ in range(_MLLT_ROUNDS if name == "lda" else 1):

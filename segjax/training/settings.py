@@ -8,7 +8,6 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from segjax.corpus.utterances import Corpus
-from segjax.decoding.setup import DecoderOptions
 from segjax.emissions import BASELINE, FAMILIES, boundaries
 from segjax.emissions.family import ModelOptions
 from segjax.errors import InputError
@@ -18,6 +17,7 @@ from segjax.model import store
 from segjax.model.language import LM_WEIGHT, WORD_PENALTY
 from segjax.model.model import Model, gaussians_of
 from segjax.options import option, refuse_unknown, same_as, select
+from segjax.tasks import DecoderOptions
 
 RECIPES = ("mono", "triphone", "lda", "sat")
 _WORDS_FOR_C0 = 10_000  # about an hour; C0 helps on LibriSpeech, but not on AN4's 40 minutes
@@ -160,7 +160,7 @@ class Settings(NamedTuple):
 
     @property
     def method(self) -> str:
-        """How the E-step weighs paths, as in `em.occupancy_step`."""
+        """How the E-step weighs paths: all of them, the best, or the best once partitioned."""
         if self.training.segmentation == "partition":
             return "partition"
         return "baum_welch" if self.training.estimator == "baum_welch" else "viterbi"

@@ -1,17 +1,20 @@
 """The model that training starts from: every state alike, and a language from the transcripts."""
 
 import dataclasses
+import functools
+import itertools
 import logging
 
 import jax
 import numpy as np
 from jax import Array
 
-from segjax.batching import devices
+from segjax.batching import blocks, hosts
 from segjax.emissions import BASELINE, FAMILIES, timing
 from segjax.emissions.family import ModelOptions
 from segjax.emissions.gmm import Gaussians
 from segjax.errors import InputError, abridged
+from segjax.features import normalise
 from segjax.formats.records import UNKNOWN_WORDS
 from segjax.language.ngram import estimate_bigram
 from segjax.model.acoustic import Density, Parameters
@@ -24,6 +27,7 @@ logger = logging.getLogger(__name__)
 
 _FIRST_STAY = 0.7
 _QUIET_SHARE = 0.1
+_UTTERANCES_AT_ONCE = 256
 
 
 def baseline_density(options: ModelOptions) -> Density:
@@ -96,19 +100,14 @@ def _flat_model(targets: Targets, settings: Settings) -> Model:
 
 def moments(targets: Targets) -> list[tuple[np.ndarray, np.ndarray]]:
     """The mean and variance [F] of all frames, and of the quietest in each utterance."""
-    features = targets.speech.features
-    # Hosts add in float32, so sums are taken about a point near the mean.
-    origin = devices.total(features[0].mean(0, np.float64)) / jax.process_count()
-    sums = np.zeros((2, 3, features.dimension))
-    for index in range(len(features)):
-        frames = features[index] - origin
-        quiet = frames[np.argsort(frames[:, 0])[: 1 + int(_QUIET_SHARE * len(frames))]]
-        for row, chosen in zip(sums, (frames, quiet), strict=True):
-            row[0] += len(chosen)
-            row[1:] += chosen.sum(0), (chosen**2).sum(0)
+    utterances, sums = blocks.arrays(targets.speech), []
+    while some := list(itertools.islice(utterances, _UTTERANCES_AT_ONCE)):
+        quiet = [x[np.argsort(x[:, 0])[: 1 + int(_QUIET_SHARE * len(x))]] for x in some]
+        sums.append(normalise.moments([np.concatenate(some), np.concatenate(quiet)]))
+    pooled = [functools.reduce(normalise.pool, own) for own in zip(*sums, strict=True)]
     return [
-        (origin + first / count, np.maximum(second / count - (first / count) ** 2, 0))
-        for count, first, second in devices.total(sums)
+        (first / count, np.maximum(second / count - (first / count) ** 2, 0))
+        for count, first, second in hosts.total(pooled)
     ]
 
 
@@ -116,7 +115,7 @@ def _condition_ranges(targets: Targets, settings: Settings) -> dict[str, tuple[f
     names = FAMILIES[settings.training.model].conditioning.names(settings.model)
     if not names:
         return {}
-    values = devices.gather({"all": targets.speech.conditions[:, : len(names)]})["all"].T
+    values = hosts.gather({"all": targets.speech.conditions[:, : len(names)]})["all"].T
     return {n: (float(v.min()), float(v.max())) for n, v in zip(names, values, strict=True)}
 
 

@@ -2,25 +2,24 @@
 
 import dataclasses
 import logging
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from segjax.corpus.feature_set import FeatureSet
-from segjax.decoding.forced import states_on, with_paths
-from segjax.decoding.search import Cut
-from segjax.decoding.setup import DecoderOptions, model_features, transcripts
+from segjax.batching.blocks import Block, Blocks
 from segjax.emissions import FAMILIES, boundaries, clustering, timing
 from segjax.emissions.family import Alignment, ModelOptions
 from segjax.emissions.gmm import Gaussians
 from segjax.errors import InputError
 from segjax.graphs.inventory import SILENCE
 from segjax.model.model import Model, gaussians_of, with_parameters
+from segjax.tasks import DecoderOptions, model_features, transcripts
 from segjax.training import alignments, transforms, tying
 from segjax.training.job import Job, State, with_model
-from segjax.training.partition import non_linear_partition, uniform_partition
-from segjax.training.posteriors import Posteriors, hard_cells
+from segjax.training.partition import Cut, non_linear_partition, uniform_partition
+from segjax.training.posteriors import Posteriors
 from segjax.training.start import flat_parameters, moments
 
 logger = logging.getLogger(__name__)
@@ -41,6 +40,11 @@ def split(job: Job, size: int, state: State) -> State:
         wanted[frames.argmax()] = size  # so that the arrays' shape is known in advance
     emission = tuple(divide(s, frames, wanted, model.options) for s in model.parameters.emission)
     return state._replace(model=with_parameters(model, emission=emission))
+
+
+def realign(job: Job, part: str, state: State) -> State:
+    """The next iteration is to learn from the best paths, as the stages that tie states do."""
+    return state._replace(posteriors=transforms.best_paths(job, state, part))
 
 
 def share_out(frames: np.ndarray, total: int, most: int) -> np.ndarray:
@@ -137,9 +141,9 @@ def _align(job: Job, state: State, reader: State | None = None) -> Alignment:
 def _sample(
     job: Job, state: State, cut: Cut | None = None, reader: State | None = None
 ) -> Alignment:
-    model, speech, band = state.model, job.speech(state), job.settings.training.band
+    model, speech = state.model, job.speech(state)
     kept = reader and (reader.model.parameters, job.speech(reader))
-    return alignments.align_sample(model, speech, job.excerpts(model), cut, kept, band=band)
+    return alignments.align_sample(model, speech, job.excerpts(model), job.manner(), cut, kept)
 
 
 def _remembering(state: State, aligned: Alignment) -> dict[str, np.ndarray]:
@@ -158,29 +162,32 @@ def inherit(job: Job, state: State) -> State:
         return with_model(state, parameters=gaussians)
     if gaussians is None:  # it may read conditions or speakers that this training does not
         options = DecoderOptions(feature_cache=job.settings.training.feature_cache)
-        paths = _paths(job, start, model_features(start, speech.utterances, options, transcripts))
+        blocks = Blocks(model_features(start, speech.utterances, options, transcripts))
     else:
-        paths = _paths(
-            job, dataclasses.replace(state.model, parameters=gaussians), job.speech(state)
-        )
-    return _held_to(state, paths, [states_on(*pair) for pair in paths])
+        start, blocks = dataclasses.replace(state.model, parameters=gaussians), job.blocks(state)
+    heard = tying.align(start, blocks, job.excerpts(start), job.manner())
+    return state._replace(
+        posteriors=Posteriors.of_paths(state.model, job.blocks(state), heard.visits)
+    )
 
 
 def new_states(job: Job, stage: str, part: str, state: State) -> State:
     """Open a stage: align, learn its transform, tie the states anew, and make each one flat."""
     training, model = job.settings.training, state.model
-    paths = _paths(job, model, job.speech(state), part)
-    states = [states_on(*pair) for pair in paths]
+    blocks = job.blocks(state, part)
+    heard = tying.align(model, blocks, job.excerpts(model), job.manner(part))
     if stage == "lda" and model.projection is None:
-        state = transforms.learn_lda(job, _held_to(state, paths, states))
+        state = transforms.with_lda(job, state, blocks, heard.states)
     elif stage == "sat":
-        state = transforms.learn_fmllr(job, _held_to(state, paths, states), report=True)
+        state = transforms.with_fmllr(job, state, heard.states, report=True)
     inventory, old = model.inventory, state.model.parameters
+    visits: Callable[[Block], tuple[np.ndarray, float]] = heard.visits
+    blocks = blocks.of(job.speech(state))
     if job.targets.in_context:
-        inventory, states = tying.tie_states(
-            tying.with_learnt_pronunciations(inventory, paths),
-            paths,
-            job.speech(state),
+        inventory, visits = tying.tie_states(
+            tying.with_learnt_pronunciations(inventory, heard.words),
+            heard,
+            blocks,
             old,
             job.tied_states if part == "all" else min(job.tied_states, _STATES_ON_THE_WAY),
             model.options.variance_floor,
@@ -190,20 +197,7 @@ def new_states(job: Job, stage: str, part: str, state: State) -> State:
         logger.warning("triphones need phones and transcripts, so these units keep their states")
     flat = flat_parameters(inventory.num_states, old.centre, old.scale)
     state = with_model(state, inventory=inventory, parameters=flat, adaptation=None)
-    return _held_to(state, paths, states)
-
-
-def _paths(job: Job, model: Model, speech: FeatureSet, part: str = "all") -> tying.Paths:
-    return with_paths(model, speech, job.excerpts(model, part))
-
-
-def _held_to(state: State, paths: tying.Paths, states: list[np.ndarray]) -> State:
-    """With posteriors that give each frame of the paths to these states."""
-    cells = [
-        hard_cells(own, np.asarray(p.entered)) for (_, p), own in zip(paths, states, strict=True)
-    ]
-    excerpts = [excerpt for excerpt, _ in paths]
-    return state._replace(posteriors=Posteriors(excerpts, cells, state.model.num_states))
+    return state._replace(posteriors=Posteriors.of_paths(state.model, blocks, visits))
 
 
 def _with_norms(job: Job, model: Model) -> Model:
@@ -215,10 +209,8 @@ def _with_norms(job: Job, model: Model) -> Model:
             f"measures: {len(mean)} features have no statics, deltas and accelerations"
         )
     thirds = np.repeat(np.eye(3), len(mean) // 3, axis=1) / (variance + mean**2 + 1e-30)
-    old, projection = (
-        model.parameters,
-        model.projection._replace(norms=jnp.asarray(thirds, jnp.float32)),
-    )
+    old = model.parameters
+    projection = model.projection._replace(norms=jnp.asarray(thirds, jnp.float32))
     model = with_parameters(
         model, centre=jnp.zeros(len(old.scale) + 3), scale=jnp.ones(len(old.scale) + 3)
     )

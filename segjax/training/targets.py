@@ -1,31 +1,29 @@
 """From a corpus to what training works on: units, speech, and a network for each stretch of it."""
 
 import dataclasses
-import functools
 import hashlib
 import logging
-from collections.abc import Callable, Container, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-from segjax.batching import devices
-from segjax.batching.batches import Excerpt
+from segjax.batching import hosts
+from segjax.batching.rows import Excerpt
 from segjax.corpus.extraction import resolve_rate
 from segjax.corpus.feature_set import FeatureSet, frames_of, has_snr, read_features
 from segjax.corpus.levels import warn_if_level_tells
 from segjax.corpus.transcripts import for_training
 from segjax.corpus.utterances import Corpus, Utterance, transcript_fault, where
-from segjax.decoding.forced import transcript_excerpts
 from segjax.emissions import FAMILIES
 from segjax.errors import InputError, abridged
 from segjax.features.settings import FrontEnd
 from segjax.formats.records import Lexicon
-from segjax.graphs.builder import Network
 from segjax.graphs.inventory import SILENCE, Inventory, make_inventory
-from segjax.graphs.networks import frames_needed, transcript_network
+from segjax.graphs.networks import Transcript, transcript_networks
 from segjax.graphs.positions import choose_variants, respell
 from segjax.language.lexicon import spelled_with
+from segjax.search.forced import transcript_excerpts
 from segjax.training.settings import Settings, Training
 
 logger = logging.getLogger(__name__)
@@ -39,8 +37,7 @@ _LEAST_MARKED = 0.02  # of an utterance; samples read as HTK's times cover under
 class Targets:
     """corpus: the utterances in use, on all hosts. speech: this host's.
 
-    excerpts: from an inventory, this host's stretches of speech with their networks; given a
-        set of utterances' indices too, only theirs.
+    excerpts: (an inventory, some of this host's utterances) → their stretches with networks.
     """
 
     corpus: Corpus
@@ -48,7 +45,7 @@ class Targets:
     snr_source: str
     inventory: Inventory
     speech: FeatureSet
-    excerpts: Callable[..., list[Excerpt]]
+    excerpts: Callable[[Inventory, Sequence[int]], list[Excerpt]]
     fingerprint: str
     frames: int  # on all hosts
     in_context: bool  # whether the units are phones in transcripts, which triphones need
@@ -67,8 +64,8 @@ def prepare(corpus: Corpus, settings: Settings) -> Targets:
         snr_source = "given" if has_snr(corpus.utterances) else "blind"
     conditioning = FAMILIES[training.model].conditioning
     names, pitch = conditioning.names(settings.model), conditioning.reads_pitch(settings.model)
-    own, speakers = devices.own_share(corpus.utterances), speakers_of(corpus)
-    speech = devices.together(
+    own, speakers = hosts.own_share(corpus.utterances), speakers_of(corpus)
+    speech = hosts.together(
         lambda: read_features(
             own, front_end, names, snr_source, training.feature_cache, speakers, pitch
         )
@@ -76,14 +73,12 @@ def prepare(corpus: Corpus, settings: Settings) -> Targets:
     streams, size = settings.model.streams, speech.features.dimension
     if size % streams and training.recipe in ("mono", "triphone") and not training.init_model:
         raise InputError(f"streams: {streams} does not divide {size} features")
-    lengths = devices.merge(
-        {u.id: int(n) for u, n in zip(own, speech.features.lengths, strict=True)}
-    )
+    lengths = hosts.merge({u.id: int(n) for u, n in zip(own, speech.features.lengths, strict=True)})
     inventory = inherited or _inventory(corpus, training, phones, marked, lengths, front_end)
 
     def length_fault(utterance: Utterance) -> str | None:
         words = () if marked else utterance.words or ()
-        needed = sum(frames_needed(inventory, word) for word in words)
+        needed = sum(map(inventory.frames_needed, words))
         needed = needed or (1 if marked else training.silence_states)
         if not needed:
             return "its transcript is empty, and there is no silence model"
@@ -94,13 +89,14 @@ def prepare(corpus: Corpus, settings: Settings) -> Targets:
     if len(usable) < len(corpus):
         return prepare(usable, settings)
 
-    def excerpts(inventory: Inventory, only: Container[int] | None = None) -> list[Excerpt]:
+    def excerpts(inventory: Inventory, chosen: Sequence[int]) -> list[Excerpt]:
         if marked:
-            return list(_marked_excerpts(speech, corpus, inventory, phones, front_end))
-        numbered = enumerate(speech.utterances)
-        words = {i: u.words or () for i, u in numbered if only is None or i in only}
+            return list(_marked_excerpts(speech, chosen, inventory, phones, front_end))
+        words = {index: speech.utterances[index].words or () for index in chosen}
         return transcript_excerpts(speech, inventory, words)
 
+    if marked:
+        hosts.together(lambda: _check_marks(speech, phones))
     warn_if_level_tells(speech.utterances, speech.features, front_end)
     return Targets(
         corpus,
@@ -231,33 +227,14 @@ def _inventory(
     return dataclasses.replace(make_inventory({**sizes, **silence}, lexicon), variants=variants)
 
 
-def _marked_excerpts(
-    speech: FeatureSet, corpus: Corpus, inventory: Inventory, phones: bool, front_end: FrontEnd
-) -> Iterator[Excerpt]:
-    """One excerpt for each mark, stretched if it is shorter than its model. Gaps are silence."""
-    units = inventory.units_as_words()
-
-    @functools.cache
-    def network(label: str) -> Network:
-        built = transcript_network(units, [label if label in units.units else SILENCE], False)
-        word = np.full_like(built.roles.word, -1 if phones else inventory.word_ids.get(label, -1))
-        return dataclasses.replace(built, roles=built.roles._replace(word=word))
-
+def _check_marks(speech: FeatureSet, phones: bool) -> None:
     cut_short = []
-    for index, utterance in enumerate(speech.utterances):
-        frames, reached = int(speech.features.lengths[index]), 0
-        marks = utterance.phone_marks if phones else utterance.word_marks
-        if marks[-1].start > speech.features.durations[index]:
-            raise InputError(f"{where(utterance)}: {marks[-1].label} is marked after its end")
-        if marks[-1].end < _LEAST_MARKED * speech.features.durations[index]:
+    for utterance, duration in zip(speech.utterances, speech.features.durations, strict=True):
+        last = (utterance.phone_marks if phones else utterance.word_marks)[-1]
+        if last.start > duration:
+            raise InputError(f"{where(utterance)}: {last.label} is marked after its end")
+        if last.end < _LEAST_MARKED * duration:
             cut_short.append(where(utterance))
-        spans = [(*frames_of(mark, frames, front_end), mark.label) for mark in marks]
-        for first, stop, label in [*spans, (frames, frames, SILENCE)]:
-            if SILENCE in inventory.units and first - reached >= network(SILENCE).shortest:
-                yield Excerpt(index, reached, first, network(SILENCE))
-            if stop > first:
-                yield Excerpt(index, first, stop, network(label), network(label).shortest)
-            reached = max(reached, stop)
     if cut_short:
         logger.warning(
             "%s: the marks end almost at once, and the rest is trained as silence; are the times "
@@ -266,10 +243,39 @@ def _marked_excerpts(
         )
 
 
+def _marked_excerpts(
+    speech: FeatureSet,
+    chosen: Sequence[int],
+    inventory: Inventory,
+    phones: bool,
+    front_end: FrontEnd,
+) -> Iterator[Excerpt]:
+    """One excerpt for each mark, stretched if it is shorter than its model. Gaps are silence."""
+    units, networks = inventory.units_as_words(), {}
+    alone = transcript_networks(units, [Transcript((label,), False) for label in units.lexicon])
+    for label, built in zip(units.lexicon, alone, strict=True):
+        word = np.full_like(built.roles.word, -1 if phones else inventory.word_ids.get(label, -1))
+        networks[label] = dataclasses.replace(built, roles=built.roles._replace(word=word))
+    silence = networks.get(SILENCE)
+    for index in chosen:
+        utterance = speech.utterances[index]
+        frames = int(speech.features.lengths[index])
+        reached = 0
+        marks = utterance.phone_marks if phones else utterance.word_marks
+        spans = [(*frames_of(mark, frames, front_end), mark.label) for mark in marks]
+        for first, stop, label in [*spans, (frames, frames, SILENCE)]:
+            if silence and first - reached >= silence.shortest:
+                yield Excerpt(index, reached, first, silence)
+            if stop > first:
+                network = networks.get(label) or networks[SILENCE]
+                yield Excerpt(index, first, stop, network, network.shortest)
+            reached = max(reached, stop)
+
+
 def fingerprint(corpus: Corpus, speech: FeatureSet) -> str:
     """A hash of the audio, labels, lexicon and n-gram, wherever their files are."""
     pairs = zip(speech.utterances, speech.features.digests, strict=True)
-    digests = devices.merge({utterance.id: digest for utterance, digest in pairs})
+    digests = hosts.merge({utterance.id: digest for utterance, digest in pairs})
     digest = hashlib.sha256()
     for u in corpus.utterances:
         labels = (u.words, u.speaker, sorted(u.conditions.items()), u.word_marks, u.phone_marks)

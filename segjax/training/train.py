@@ -7,9 +7,9 @@ from typing import Any
 
 from segjax.corpus.splits import hold_out
 from segjax.corpus.utterances import Corpus
-from segjax.decoding.recognise import decode
-from segjax.decoding.tuning import tune_weights
+from segjax.lattices.tuning import tune_weights
 from segjax.model.model import Model
+from segjax.recognition.recognise import decode
 from segjax.training import recipe
 from segjax.training.settings import read_settings
 

@@ -4,33 +4,74 @@ import dataclasses
 import logging
 import math
 from collections import Counter
-from collections.abc import Iterable, Sequence
-from typing import Any
+from collections.abc import Callable, Iterable
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 from jax import Array
 
-from segjax.batching import devices
-from segjax.batching.batches import Excerpt
-from segjax.corpus.feature_set import FeatureSet
-from segjax.decoding.adapt import in_steps
+from segjax.batching import devices, hosts
+from segjax.batching.blocks import Block, Blocks, Labels
+from segjax.batching.rows import Excerpt
 from segjax.emissions import gmm
 from segjax.formats.records import Lexicon
 from segjax.graphs.inventory import SILENCE, Inventory
-from segjax.graphs.tree import BEGINNING, END, INSIDE, SINGLE
+from segjax.graphs.tree import POSITIONS, SINGLE
 from segjax.model.acoustic import Parameters
+from segjax.model.model import Model
+from segjax.search.banded import Manner
+from segjax.search.forced import by_frame, states_by_frame, with_paths
 from segjax.training import trees
-from segjax.trellis import Path
+from segjax.training.posteriors import visits_of
 
 logger = logging.getLogger(__name__)
 
-Paths = Sequence[tuple[Excerpt, Path]]
-
 _FEWEST_FRAMES = 50  # in a tied state
 _PAUSE_PRIOR = 4.0  # tokens
-_STEP_ROWS = 1 << 16
-_POSITION = np.array([[INSIDE, END], [BEGINNING, SINGLE]])  # by opening and closing a word
+
+
+class ForcedAlignment(NamedTuple):
+    """For each frame its state, whether it opens a visit, and its place among the `contexts`.
+
+    contexts: by a block's first utterance, the keys of the states in context that it holds.
+    words: how often each word had each pronunciation, with and without a pause after it.
+    """
+
+    states: Labels
+    entered: Labels
+    context: Labels
+    contexts: dict[int, np.ndarray]
+    words: Counter[tuple[str, int, bool | None]]
+
+    def visits(self, block: Block) -> tuple[np.ndarray, float]:
+        return visits_of(self.states.of(block), self.entered.of(block)), np.nan
+
+
+def align(
+    model: Model, blocks: Blocks, excerpts_of: Callable[[Block], list[Excerpt]], manner: Manner
+) -> ForcedAlignment:
+    """What the best paths say, without the paths and their networks."""
+    found, inventory = ForcedAlignment(Labels(), Labels(), Labels(), {}, Counter()), model.inventory
+    plain = plain_phones(inventory)
+    number = np.array([plain.unit_ids[inventory.phone(name)] for name in inventory.units])
+    edge, sizes = _edge(plain), _key_sizes(plain)
+
+    def of_block(block: Block) -> Counter:
+        aligned = with_paths(model, block, excerpts_of(block), manner)
+        found.states.add(block, states_by_frame(block, aligned))
+        found.entered.add(
+            block, by_frame(block, ((e, path.entered) for e, path in aligned), np.int8)
+        )
+        keys = ((e, np.ravel_multi_index(_contexts(e, x, number, edge), sizes)) for e, x in aligned)
+        seen, place = np.unique(np.append(by_frame(block, keys, np.int64), -1), return_inverse=True)
+        found.contexts[min(block.starts)] = seen[1:]
+        found.context.add(block, place[:-1].astype(np.int32) - 1)
+        return Counter(key for pair in aligned for key in _words_heard(inventory, *pair))
+
+    for words in blocks.map(of_block, "aligning"):
+        found.words.update(words)
+    return found
 
 
 def plain_phones(inventory: Inventory) -> Inventory:
@@ -45,25 +86,49 @@ def plain_phones(inventory: Inventory) -> Inventory:
     return dataclasses.replace(inventory, units=units, lexicon=lexicon, variants={})
 
 
+def _edge(inventory: Inventory) -> int:
+    """The context of silence, and of an utterance's ends."""
+    return inventory.unit_ids.get(SILENCE, len(inventory.units))
+
+
+def _key_sizes(inventory: Inventory) -> tuple[int, ...]:
+    """The values of a unit, a place in it, its two neighbours, and its position in its word."""
+    units, places = len(inventory.units), max(len(u.states) for u in inventory.units.values())
+    return units, places, units + 1, units + 1, POSITIONS.size
+
+
 def tie_states(
     inventory: Inventory,
-    paths: Paths,
-    speech: FeatureSet,
+    heard: ForcedAlignment,
+    blocks: Blocks,
     parameters: Parameters,
     leaves: int,
     floor: float,
     positions: bool,
-) -> tuple[Inventory, list[np.ndarray]]:
-    """An inventory of tied triphones, and each path's frames [T] in its states."""
+) -> tuple[Inventory, Callable[[Block], tuple[np.ndarray, float]]]:
+    """An inventory of tied triphones, and `ForcedAlignment.visits` in its states.
+
+    blocks: in the same places as those that were `heard`.
+    """
     plain = plain_phones(inventory)
-    number = np.array([plain.unit_ids[inventory.phone(name)] for name in inventory.units])
-    units, edge = len(plain.units), plain.unit_ids.get(SILENCE, len(plain.units))
+    units, edge, sizes = len(plain.units), _edge(plain), _key_sizes(plain)
     places = [len(unit.states) for unit in plain.units.values()]
-    sizes = (units, max(places), units + 1, units + 1, _POSITION.size)
-    keys = [np.ravel_multi_index(_contexts(*pair, number, edge), sizes) for pair in paths]
-    seen = np.unique(devices.gather({"": np.unique(np.concatenate(keys))})[""])
-    index = [np.searchsorted(seen, own).astype(np.int32) for own in keys]
-    sums = _sums_by_context(paths, index, len(seen), speech, parameters)
+    seen = np.unique(hosts.gather({"": np.unique(np.concatenate([*heard.contexts.values()]))})[""])
+
+    def rows(block: Block) -> np.ndarray:
+        return np.searchsorted(seen, heard.contexts[min(block.starts)])
+
+    def of_block(block: Block) -> tuple[np.ndarray, np.ndarray]:
+        own, scaling = rows(block), (parameters.centre, parameters.scale)
+        size = max(devices.power_of_two(len(own)), block.size // 8)
+        return own, np.asarray(
+            context_step(block.frames.values, *scaling, heard.context.of(block), size)
+        )
+
+    sums = np.zeros((len(seen), 2 * len(parameters.centre) + 1))
+    for own, part in blocks.map(of_block, "contexts"):
+        sums[own] += part[: len(own)]
+    sums = hosts.total(sums)
     unit, place, left, right, position = np.unravel_index(seen, sizes)
     contexts = trees.Contexts(unit, place, np.stack([left, right, position], axis=1), sums)
 
@@ -78,7 +143,12 @@ def tie_states(
     tied = dataclasses.replace(plain, units=alone, tree=tree)
     logger.info("%d states in context are tied to %d", len(seen), tied.num_states)
     state = tree.states(unit, place, left, right, position)
-    return tied, [state[own] for own in index]
+
+    def visits(block: Block) -> tuple[np.ndarray, float]:
+        own = np.append(state[rows(block)], -1)[heard.context.of(block)]
+        return visits_of(own, heard.entered.of(block)), np.nan
+
+    return tied, visits
 
 
 def _tokens(excerpt: Excerpt, path: Any) -> tuple[np.ndarray, np.ndarray]:
@@ -95,7 +165,7 @@ def _contexts(excerpt: Excerpt, path: Any, number: np.ndarray, edge: int) -> lis
     around = (
         np.append(edge, unit[:-1]),
         np.append(unit[1:], edge),
-        _POSITION[ends[0] * 1, ends[1] * 1],
+        POSITIONS[ends[0] * 1, ends[1] * 1],
     )
     # Silence has no context, so no question can divide it.
     columns = [unit, *(np.where(unit == edge, 0, x) for x in around)]
@@ -103,34 +173,20 @@ def _contexts(excerpt: Excerpt, path: Any, number: np.ndarray, edge: int) -> lis
     return [unit, np.asarray(roles.place[path.node]), *rest]
 
 
-def _sums_by_context(
-    paths: Paths, index: list[np.ndarray], contexts: int, speech: FeatureSet, parameters: Parameters
-) -> np.ndarray:
-    centre, scale = np.asarray(parameters.centre), np.asarray(parameters.scale)
-    size = 1 << contexts.bit_length()  # round, so that later trees find the code compiled
-    running = np.zeros((size, 2 * len(centre) + 1))
-    part = np.cumsum([len(own) for own in index]) // (4 * _STEP_ROWS)
-    for members in (np.flatnonzero(part == number).tolist() for number in np.unique(part)):
-        frames = np.concatenate([(paths[i][0].frames(speech) - centre) / scale for i in members])
-        context = np.concatenate([index[i] for i in members])
-        for batch in in_steps([frames, context, np.ones(len(frames), np.float32)], _STEP_ROWS):
-            running += np.asarray(context_step(*batch, size))
-    return devices.total(running[:contexts])
+@jax.jit(static_argnums=4)
+def context_step(
+    values: Array, centre: Array, scale: Array, context: Array, contexts: int
+) -> Array:
+    """[contexts, 2F + 1] Σ [x, x², 1] over the standardised frames [N, F] of each context [N]."""
+    return jax.ops.segment_sum(gmm.powers((values - centre) / scale), context, contexts)
 
 
-@jax.jit(static_argnums=3)
-def context_step(frames: Array, context: Array, weight: Array, contexts: int) -> Array:
-    """[contexts, 2F + 1] Σ [x, x², 1] over the frames [N, F] of each context [N]."""
-    return jax.ops.segment_sum(weight[:, None] * gmm.powers(frames), context, contexts)
-
-
-def with_learnt_pronunciations(inventory: Inventory, paths: Paths) -> Inventory:
+def with_learnt_pronunciations(inventory: Inventory, heard: Counter) -> Inventory:
     """Weights for the pronunciations that were heard, and the chance of a pause after each word."""
-    own = Counter(key for pair in paths for key in _words_heard(inventory, *pair))
-    hosts = devices.merge({str(jax.process_index()): list(own.items())})
+    counted = hosts.merge({str(jax.process_index()): list(heard.items())})
     ways: Counter[tuple[str, int]] = Counter()
     inside: Counter[tuple[str, bool | None]] = Counter()
-    for (word, way, paused), count in (item for host in hosts.values() for item in host):
+    for (word, way, paused), count in (item for host in counted.values() for item in host):
         ways[word, way] += count
         inside[word, paused] += count
     words, chances = sorted({word for word, _ in ways}), {}
@@ -181,6 +237,6 @@ def _words_heard(
         else:
             spoken[slot].append(names[unit])
     for slot, (word, units) in enumerate(zip(network.words, spoken, strict=True)):
-        if tuple(units) in inventory.lexicon[word]:
+        if tuple(units) in inventory.lexicon.get(word, ()):
             way = inventory.lexicon[word].index(tuple(units))
             yield word, way, slot in paused if slot + 1 < len(spoken) else None

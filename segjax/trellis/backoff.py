@@ -13,6 +13,7 @@ import numpy as np
 from jax import Array
 
 from segjax.trellis.graph import AnyArray
+from segjax.trellis.semirings import first_best
 from segjax.trellis.slots import at
 
 LEAST = -32.0  # the log probability of a set of words is taken to be at least this
@@ -51,14 +52,18 @@ class Backoff:
 def advance(model: Backoff, state: Array, word: Array) -> tuple[Array, Array]:
     """log P(word | state), and the state after the word."""
     size = (len(model.arcs.source) - model.words) // 2
-    arc, weight, found = word, jnp.zeros(word.shape), jnp.zeros(word.shape, bool)
+    places, weights, hits = [], [jnp.zeros(word.shape)], []
     for _ in range(model.depth):
         for half in range(2):
-            place = model.words + half * size + _place(state, word, half, size)
-            hit = ~found & (at(model.arcs.source, place) == state)
-            arc, found = jnp.where(hit, place, arc), found | hit
-        weight += jnp.where(found, 0, at(model.backoff, state))
+            places.append(model.words + half * size + _place(state, word, half, size))
+            hits.append(at(model.arcs.source, places[-1]) == state)
+        weights.append(weights[-1] + at(model.backoff, state))
         state = at(model.shorter, state)
+    # The first probe that hits, or else the unigram. As reductions, these are computed only once.
+    hit = jnp.stack([*hits, jnp.ones(word.shape, bool)])
+    is_first = first_best(hit) == jnp.arange(len(hit)).reshape(-1, *[1] * word.ndim)
+    arc = jnp.where(is_first, jnp.stack([*places, word]), 0).max(0)
+    weight = jnp.where(is_first, jnp.stack([weights[n // 2] for n in range(len(hit))]), 0).sum(0)
     return weight + at(model.arcs.log_prob, arc), at(model.arcs.target, arc)
 
 

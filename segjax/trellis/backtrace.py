@@ -7,7 +7,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from segjax.trellis.graph import Graph
-from segjax.trellis.recursion import Choices, Sweep
+from segjax.trellis.recursion import Choices, Sweep, origin
 from segjax.trellis.semirings import first_best
 
 
@@ -26,22 +26,6 @@ class Path(NamedTuple):
     entered: Array
     duration: Array
     ending: Array
-
-
-def origin(graph: Graph, index: ArrayLike, best_arcs: tuple[Array, ...], *time: Array) -> Array:
-    """The node behind the source `index`: itself, or where a junction's best arcs lead back to.
-
-    best_arcs: for each layer [J], or [T, J] when `time` is given.
-    """
-    index = jnp.asarray(index)
-    first = len(graph.source) + sum(layer.weight.shape[1] for layer in graph.junctions)
-    for layer, best in zip(graph.junctions[::-1], best_arcs[::-1], strict=True):
-        first -= layer.weight.shape[1]
-        junction = jnp.maximum(index - first, 0)
-        column = junction if layer.source.shape[1] > 1 else 0
-        before = jnp.asarray(layer.source)[best[(*time, junction)].astype(jnp.int32), column]
-        index = jnp.where(index >= first, before, index)
-    return index
 
 
 def backtrace(graph: Graph, swept: Sweep, length: ArrayLike) -> Path:

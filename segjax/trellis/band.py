@@ -1,231 +1,271 @@
-"""The trellis in a band: a tile of C frames at a time, each in a window of W nodes.
+"""The trellis in a band: each tile of C frames meets a window of W nodes.
 
 A transcript's graph only runs forwards, so in any frame all likely paths lie close together. The
-window follows them, and the cost is linear in the frames. Inside a tile this is the recursion of
+window follows them, and the cost is frames × W. Inside a tile this is the recursion of
 `recursion.py`, unchanged. With a window as wide as the graph, the result is the exact one.
-The forward and backward steps take one window, or several `side_by_side`.
+
+`follow` moves the window. `best_paths` then traces back through its windows, and `totals` sums
+over the paths inside them, which is the function whose gradient is the posteriors.
 """
 
-import functools
-from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
-from numpy.lib.stride_tricks import sliding_window_view
+from jax import Array, lax
+from jax.typing import ArrayLike
 
-from segjax.trellis.backtrace import retrace
-from segjax.trellis.graph import AnyArray, Graph, Junctions, Shortcuts
-from segjax.trellis.recursion import Choices, sweep
-from segjax.trellis.semirings import MAX, Semiring, first_best
-from segjax.trellis.stacking import grow
+from segjax.trellis.graph import AnyArray, Graph, Junctions
+from segjax.trellis.recursion import Carry, Choices
+from segjax.trellis.semirings import LOG, Semiring, finite_or_zero, first_best
+from segjax.trellis.tiles import (
+    Terms,
+    Tiles,
+    Traced,
+    empty_carry,
+    scan_tiles,
+    sweep_tile,
+    trace_back,
+)
+
+TILE = 16  # frames, unless the window is so narrow that a path could outrun it
+_BEAM = 100.0  # how far below the best a node may score, and still hold the window back
+_NEAR_MISS = 10.0  # a window that cuts off a node this close to the best may have lost the path
 
 
-class Track(NamedTuple):
-    """A graph of N nodes with at most one layer of junctions, in the order that paths meet them.
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Band:
+    """The graphs of some utterances, end to end in one of N nodes with one layer of junctions.
 
-    node: [N] each one's number in the graph. source: [N] a node, or −1 − its junction.
-    first_junction: [N] the lowest junction that this node or a later one is entered from.
+    to_go: [N] about the fewest frames from each node to the end of its utterance.
     furthest: [N] the last node that each leads to.
+    width: W. junctions: the most that a window's nodes are entered from, which are consecutive.
     """
 
-    node: np.ndarray
-    emission: np.ndarray
-    start: np.ndarray
-    final: np.ndarray
-    source: np.ndarray
-    weight: np.ndarray
-    first_junction: np.ndarray
-    furthest: np.ndarray
-    junctions: Junctions
+    graph: Graph
+    to_go: AnyArray
+    furthest: AnyArray
+    width: int = jax.tree.static()
+    junctions: int = jax.tree.static()
 
+    def nodes(self, first: ArrayLike) -> Array:
+        """[W] the nodes of the window that begins at `first`."""
+        return jnp.minimum(first + jnp.arange(self.width), len(self.to_go) - 1)
 
-def make_track(graph: Graph, progress: np.ndarray) -> Track:
-    """progress: [N] how far along each node lies. Alternatives should lie side by side."""
-    size, node = len(progress), np.argsort(progress, kind="stable").astype(np.int32)
-    place = np.argsort(node).astype(np.int32)
-    emission, start, final, source, weight = (
-        np.asarray(x)[node]
-        for x in (graph.emission, graph.start, graph.final, graph.source, graph.weight)
-    )
-    (layer,) = graph.junctions or (Junctions(np.zeros((1, 0), int), np.zeros((1, 0), "f")),)
-    joined, entered = source >= size, weight > -np.inf
-    used, first_use, number = np.unique(source[joined] - size, True, True)
-    order = np.argsort(first_use)
-    junctions = Junctions(place[layer.source][:, used[order]], layer.weight[:, used[order]])
-    junction = np.full(size, len(used), np.int32)
-    junction[joined] = np.argsort(order)[number]
-    source = np.where(joined, -1 - junction, place[np.where(joined, 0, source)])
+    def window(self, first: ArrayLike, stop: ArrayLike) -> Graph:
+        """The nodes from `first` on as a graph of their own. Those from `stop` on are cut off."""
+        graph, nodes, place = self.graph, self.nodes(first), jnp.arange(self.width)
+        real = first + place < stop
 
-    furthest, plain = np.arange(size, dtype=np.int32), np.flatnonzero(entered & ~joined)
-    np.maximum.at(furthest, source[plain], plain)
-    arc, column = np.nonzero(junctions.weight[:, junction[joined]] > -np.inf)
-    targets = np.flatnonzero(joined)[column]
-    np.maximum.at(furthest, junctions.source[arc, junction[targets]], targets)
-    first_junction = np.minimum.accumulate(junction[::-1])[::-1]
-    return Track(node, emission, start, final, source, weight, first_junction, furthest, junctions)
+        def cut(values: AnyArray, fill: float = -np.inf) -> Array:
+            return jnp.where(real, jnp.asarray(values)[nodes], fill)
 
+        def local(source: Array, weight: Array) -> tuple[Array, Array]:
+            inside = (source >= first) & (source < first + self.width)
+            return jnp.where(inside, source - first, 0), jnp.where(inside, weight, -jnp.inf)
 
-def junctions_needed(track: Track, width: int) -> int:
-    """The most junctions that a window of `width` nodes can span."""
-    last = np.maximum.accumulate(-1 - track.source)
-    last = last[min(width, len(last)) - 1 :]  # of each window, up to the one that ends the track
-    return int((last - track.first_junction[: len(last)]).max()) + 1
-
-
-class Window(NamedTuple):
-    """W nodes of a track from `first` on, and its J junctions from `first_junction` on."""
-
-    first: AnyArray
-    first_junction: AnyArray
-    emission: AnyArray
-    final: AnyArray
-    source: AnyArray
-    weight: AnyArray
-    junctions: Junctions
-
-
-class Lanes:
-    """B tracks end to end in host arrays, from which windows [B, ...] are cut."""
-
-    def __init__(self, tracks: Sequence[Track], width: int, junctions: tuple[int, int]) -> None:
-        """junctions: the shape [K, J] of a window's."""
-        self.sizes, self.width = np.array([len(track.node) for track in tracks]), width
-        *columns, layers = zip(*tracks, strict=True)
-        self._nodes = {
-            name: _stretches(arrays, (width,))
-            for name, arrays in zip(Track._fields, columns, strict=False)
-        }
-        self._junctions = [_stretches(x, junctions) for x in zip(*layers, strict=True)]
-        counts = np.array([layer.weight.shape[1] for layer in layers])
-        self._node_starts, self._junction_starts = (
-            (sizes + gap).cumsum() - sizes - gap
-            for sizes, gap in ((self.sizes, width), (counts, junctions[1]))
+        source, weight, layers = cut(graph.source, 0), cut(graph.weight), []
+        joined = source >= len(self.to_go)
+        own_source, own_weight = local(source, weight)
+        lowest = jnp.where(joined, source, source.max()).min()
+        for layer in graph.junctions:
+            junction = lowest - len(self.to_go) + jnp.arange(self.junctions)
+            layers.append(
+                Junctions(*local(*(jnp.take(x, junction, 1, mode="clip") for x in layer)))
+            )
+        return Graph(
+            emission=cut(graph.emission, 0),
+            start=cut(graph.start),
+            final=cut(graph.final),
+            loop=cut(graph.loop),
+            leave=cut(graph.leave, 0),
+            source=jnp.where(joined, self.width + source - lowest, own_source),
+            weight=jnp.where(joined, weight, own_weight),
+            junctions=tuple(layers),
+            shortcuts=replace(graph.shortcuts, own_scores=True, jumps=None),
         )
 
-    def cut(self, name: str, first: np.ndarray) -> np.ndarray:
-        """[B, W] a field of the tracks, from the nodes `first` [B] on."""
-        return self._nodes[name][self._node_starts + first]
 
-    def window(self, first: np.ndarray) -> Window:
-        junction = self._nodes["first_junction"][self._node_starts + first, 0]
-        fields = (self.cut(name, first) for name in ("emission", "final", "source", "weight"))
-        layer = Junctions(*(x[self._junction_starts + junction] for x in self._junctions))
-        return Window._make([first, junction, *fields, layer])
+class Extents(NamedTuple):
+    """[K] each: the nodes [start, stop) of the graph of each tile's utterance."""
 
-    def follow(self, first: np.ndarray, promise: np.ndarray, beam: float) -> np.ndarray:
-        """[B] where the next windows begin, given how promising [B, W] each node is now.
-
-        They keep every node within `beam` of the best, if most of the window stays ahead of it.
-        """
-        best = promise.argmax(1)
-        last_in_beam = (promise >= promise.max(1, keepdims=True) - beam).argmax(1)
-        step = np.clip(last_in_beam, best - self.width * 3 // 8, best - self.width // 8)
-        return np.clip(first + step, first, np.maximum(self.sizes - self.width, 0), dtype=np.int32)
-
-    def edges(self, first: np.ndarray, pushed: np.ndarray) -> np.ndarray:
-        """[B, W] the nodes that lead out of a window; and its first few, if it was `pushed`."""
-        rear = pushed[:, None] & (np.arange(self.width) < self.width // 16)
-        return rear | self.leads_out(first)
-
-    def leads_out(self, first: np.ndarray) -> np.ndarray:
-        return self.cut("furthest", first) >= first[:, None] + self.width
+    start: AnyArray
+    stop: AnyArray
 
 
-def _stretches(arrays: Sequence[AnyArray], shape: tuple[int, ...]) -> np.ndarray:
-    """[n, *shape] a view of every stretch of the arrays, each followed by that much filler."""
-    fill = -np.inf if arrays[0].dtype.kind == "f" else 0
-    filler = np.full(shape, fill, arrays[0].dtype)
-    if shape[1:]:
-        arrays = [
-            x if len(x) == shape[0] else grow(x, (shape[0], x.shape[1]), fill) for x in arrays
-        ]
-    joined = np.concatenate([part for array in arrays for part in (array, filler)], axis=-1)
-    return sliding_window_view(joined, shape[-1], -1).swapaxes(0, -2)
+class Trail(NamedTuple):
+    """What `follow` leaves of each of K tiles.
 
-
-def shifted(values: np.ndarray, step: np.ndarray, fill: float) -> np.ndarray:
-    """values [B, ..., W] as seen from windows that begin `step` [B] nodes later, or earlier."""
-    *rows, width = values.shape
-    padded = np.full((*rows, 3 * width), fill, values.dtype)
-    padded[..., width : 2 * width] = values
-    strides = (*padded.strides, padded.itemsize)
-    views = np.ndarray((*rows, 2 * width + 1, width), values.dtype, padded, 0, strides)
-    return views[np.arange(len(step)), ..., width + step, :]
-
-
-def window_graph(window: Window, loop: Array, leave: Array) -> Graph:
-    """One window as a graph. Arcs from outside it are cut. loop, leave: [W]."""
-    width = len(window.source)
-
-    def local(source: AnyArray, weight: AnyArray) -> tuple[Array, Array]:
-        index = source - window.first
-        inside = (index >= 0) & (index < width)
-        return jnp.where(inside, index, 0), jnp.where(inside, weight, -jnp.inf)
-
-    source, weight = local(window.source, window.weight)
-    joined = window.source < 0
-    source = jnp.where(joined, width - 1 - window.source - window.first_junction, source)
-    weight = jnp.where(joined, window.weight, weight)
-    layers = (Junctions(*local(*window.junctions)),)
-    nodes, start = np.arange(width), np.full(width, -np.inf, np.float32)  # paths enter by the carry
-    return Graph(
-        nodes, start, window.final, loop, leave, source, weight, layers, Shortcuts(own_scores=True)
-    )
-
-
-class Advanced(NamedTuple):
-    """After a tile. entering: the carry. offset: what was taken out of it.
-
-    ending: ⊕ over the paths that end in this tile, less the offsets; −inf if they end elsewhere.
+    first: [K] its window's first node. part: [K] its part of the utterance's total.
+    ending: [K, W] as in a `Sweep`. choices: [K, C, ...]. kept: what `terms_of` gave to keep.
+    near_miss: [K] whether the window then cut off a node that was nearly the best.
+    at_edge: [K, W] the nodes that lead out of the window, or that it has just failed to wait for.
+    behind: [K, W] how far below the best each node entered the tile.
     """
 
-    entering: Array
+    first: Array
+    part: Array
     ending: Array
-    offset: Array
+    choices: Choices
+    kept: Any
+    near_miss: Array
+    at_edge: Array
+    behind: Array
 
 
-def advance(
-    semiring: Semiring, graph: Graph, entering: Array, scores: Array, remaining: Array
-) -> tuple[Advanced, Callable]:
-    """One tile forwards. scores: [C, W] or [C, D, W]. remaining: frames from its start to the end.
+def tile_size(width: int) -> int:
+    return min(max(width // 4, 1), TILE)
 
-    The function is the tile's transpose, which the backward pass gives to `retreat`.
+
+def follow(
+    semiring: Semiring,
+    band: Band,
+    tiles: Tiles,
+    extents: Extents,
+    terms_of: Callable[[Array, Array, Graph], tuple[Terms, Any]],
+    count: ArrayLike | None = None,
+) -> Trail:
+    """Sweeps forwards through a row of tiles, and after each moves the window to the best paths.
+
+    terms_of: (a tile's number, its window's first node, that window) → its terms, with a column of
+        scores for each node; and anything else to keep.
+    count: the tiles in use.
+    """
+    width, place = band.width, jnp.arange(band.width)
+
+    def step(state: tuple[Array, Carry, Array], inputs: tuple) -> tuple[tuple, Trail]:
+        (first, carry, pushed), (number, tile, extent) = state, inputs
+        first = jnp.where(tile.time == 0, extent.start, first)
+        terms, kept = terms_of(number, first, band.window(first, extent.stop))
+        swept, part = sweep_tile(semiring, terms, tile, carry)
+
+        frames_left, nodes = tile.remaining - len(terms.scores), band.nodes(first)
+        to_go = jnp.asarray(band.to_go)[nodes]
+        ahead = _best_entering(swept.carry) + _look_ahead(semiring, terms.graph, to_go, frames_left)
+        best, in_beam = first_best(ahead), ahead >= ahead.max() - _BEAM
+        # It waits for every node in the beam, if most of the window stays ahead of the best.
+        move = jnp.clip(in_beam.argmax(), best - width * 3 // 8, best - width // 8)
+        move = jnp.clip(move, 0, jnp.maximum(extent.stop - width - first, 0)).astype(jnp.int32)
+
+        leads_out = (band.furthest[nodes] >= first + width) & (first + place < extent.stop)
+        near = _gap(swept.carry) < _NEAR_MISS
+        trail = Trail(
+            first,
+            part,
+            swept.ending,
+            swept.choices,
+            kept,
+            near_miss=(near & (leads_out | (place < move))).any() & (frames_left > 0),
+            at_edge=leads_out | (pushed & (place < width // 16)),
+            behind=jnp.where(tile.time > 0, _gap(carry), 0),
+        )
+        pushed = (in_beam & (place < move)).any() & (frames_left > 0)
+        return (first + move, _shifted(swept.carry, move), pushed), trail
+
+    zero = jnp.int32(0)
+    carry = empty_carry(lambda: terms_of(zero, zero, band.window(zero, zero))[0])
+    inputs = (jnp.arange(len(tiles.time)), tiles, extents)
+    return scan_tiles(step, (zero, carry, jnp.bool(False)), inputs, count)[1]
+
+
+def best_paths(
+    band: Band, tiles: Tiles, extents: Extents, trail: Trail, count: ArrayLike | None = None
+) -> Traced:
+    """The best paths inside the windows of a `follow` under MAX."""
+
+    def window(number: Array) -> Graph:
+        return band.window(trail.first[number], jnp.asarray(extents.stop)[number])
+
+    return trace_back(window, tiles, trail.first, trail.choices, trail.ending.argmax(1), count)
+
+
+def totals(
+    semiring: Semiring,
+    tiles: Tiles,
+    first: Array,
+    inputs: Any,
+    terms_of: Callable[[Any], Terms],
+    count: ArrayLike | None = None,
+) -> Array:
+    """[K] each tile's part of ⊕ over the paths inside the windows that begin at `first` [K].
+
+    terms_of: a tile's slice of `inputs` [K, ...] → its terms. Differentiable in `inputs`.
     """
 
-    def run(entering: Array, scores: Array, loop: Array) -> tuple[tuple[Array, Array], Array]:
-        swept = sweep(semiring, graph._replace(loop=loop), scores, remaining, entering)
-        return (swept.entering, semiring.sum(swept.ending)), swept.offset
+    def step(carry: Carry, given: tuple) -> tuple[Carry, Array]:
+        tile, move, own = given
+        swept, part = sweep_tile(semiring, terms_of(own), tile, _shifted(carry, move))
+        return swept.carry, part
 
-    linearise: Callable = functools.partial(jax.vjp, has_aux=True)
-    (after, ending), transpose, offset = linearise(run, entering, scores, graph.loop)
-    return Advanced(after, ending, offset), transpose
+    carry = empty_carry(lambda: terms_of(jax.tree.map(lambda x: x[0], inputs)))
+    return scan_tiles(step, carry, (tiles, jnp.diff(first, prepend=0), inputs), count)[1]
 
 
-def retreat(transpose: Callable, later: Array, ends_here: Array) -> tuple[Array, Array, Array]:
-    """One tile backwards: the posteriors of its carry, of its scores, and of its loops [W].
+def frames_to_go(graph: Graph) -> Array:
+    """[N] the fewest frames after each node on a path to the end, for arcs that lead forwards."""
+    source, weight = _ways_in(graph)
 
-    later: the posteriors of the carry that it passed on.
+    def relax(to_go: Array, node: Array) -> tuple[Array, None]:
+        through = jnp.where(weight[:, node] > -jnp.inf, to_go[node] + 1, jnp.inf)
+        return to_go.at[source[:, node]].min(through), None
+
+    to_go = jnp.where(graph.final > -jnp.inf, 0.0, jnp.inf)
+    return lax.scan(relax, to_go, jnp.arange(len(to_go)), reverse=True)[0]
+
+
+def _ways_in(graph: Graph) -> tuple[Array, Array]:
+    """[K, N] the source and the weight of each arc into each node, through any junction."""
+    source, weight = jnp.asarray(graph.source)[None], jnp.asarray(graph.weight)[None]
+    for layer in graph.junctions:
+        junction = source[0] - len(graph.source)
+        source = jnp.where(junction < 0, source, jnp.asarray(layer.source)[:, junction])
+        weight += jnp.where(junction < 0, 0, jnp.asarray(layer.weight)[:, junction])
+    return source, weight
+
+
+def furthest_nodes(graph: Graph) -> Array:
+    """[N] the last node that each leads to."""
+    (source, weight), node = _ways_in(graph), jnp.arange(len(graph.source))
+    return node.at[source].max(jnp.where(weight > -jnp.inf, node, 0))
+
+
+def _look_ahead(semiring: Semiring, window: Graph, to_go: Array, frames: Array) -> Array:
+    """[W] about the log weight of the ways from each node to the end, in so many `frames`.
+
+    Such a path moves on in `to_go` of them and stays in the rest. Under a flat model every frame
+    scores alike in every node, and only this tells where the good paths are.
     """
-    return transpose((later, ends_here.astype(later.dtype)))
+    odds = window.leave - window.loop
+    known = jnp.isfinite(odds)
+    odds = jnp.clip(jnp.where(known, odds, 0).sum() / jnp.maximum(known.sum(), 1), -3, 0)
+    moves = jnp.minimum(to_go, jnp.maximum(frames - 1, 0))
+    weight = moves * odds - _BEAM * jnp.minimum(to_go - moves, 1e6)  # a node that is too late loses
+    if semiring is not LOG:
+        return weight
+    return weight - lax.lgamma(moves + 1.0) - lax.lgamma(jnp.maximum(frames - moves, 1.0))
 
 
-def advance_best(
-    graph: Graph, entering: Array, scores: Array, remaining: Array
-) -> tuple[Advanced, tuple[Choices, Array]]:
-    """`advance` under MAX. It keeps a byte for each node and frame, and the best last node."""
-    swept = sweep(MAX, graph, scores, remaining, entering)
-    advanced = Advanced(swept.entering, swept.ending.max(0), swept.offset)
-    return advanced, (swept.choices, first_best(swept.ending))
+def _best_entering(carry: Carry) -> Array:
+    return carry.entering.reshape(-1, carry.entering.shape[-1]).max(0)
 
 
-def retreat_best(
-    window: Window, kept: tuple[Choices, Array], node: Array, frames_left: Array, remaining: Array
-) -> tuple[tuple[Array, Array], tuple[Array, Array, Array]]:
-    """`retrace` through one tile, from the `node` and `frames_left` that the next tile gave."""
-    choices, last = kept
-    node = jnp.where(remaining <= len(choices.node), last, node)
-    graph = window_graph(window, *jnp.zeros((2, len(window.source))))  # only its arcs are read
-    return retrace(graph, choices, node, frames_left, remaining)
+def _gap(carry: Carry) -> Array:
+    """[W] how far each node is below the best."""
+    entering = _best_entering(carry)
+    return finite_or_zero(entering.max()) - entering
+
+
+def _shifted(carry: Carry, move: Array) -> Carry:
+    """As seen from a window that begins `move` nodes later."""
+
+    def shift(values: Array, fill: float) -> Array:
+        longer = jnp.concatenate([values, jnp.full_like(values, fill)], -1)
+        return lax.dynamic_slice_in_dim(longer, jnp.maximum(move, 0), values.shape[-1], -1)
+
+    return Carry(
+        shift(carry.entering, -np.inf), None if carry.marks is None else shift(carry.marks, 0)
+    )

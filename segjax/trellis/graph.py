@@ -1,7 +1,6 @@
 """A graph as arrays, and how to make one from a list of arcs."""
 
 import itertools
-from collections import defaultdict
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -70,7 +69,12 @@ def make_graph(
     arcs: (from node, to node, log weight); an arc from a node to itself is its loop.
     start, final: log weights of the nodes where a path may begin and end.
     """
-    return with_shortcuts(graph_arrays(emission, arcs, start, final))
+    size = len(emission)
+    table = np.fromiter(itertools.chain.from_iterable(arcs), float).reshape(-1, 3)
+    for arc in table[((table[:, :2] < 0) | (table[:, :2] >= size)).any(1)]:
+        raise ValueError(f"arc {arc[0]:.0f} → {arc[1]:.0f} leaves a graph of {size} nodes")
+    (origin, target), ends = table[:, :2].T.astype(int), (_dense(start, size), _dense(final, size))
+    return with_shortcuts(graph_of_arcs(np.asarray(emission), origin, target, table[:, 2], *ends))
 
 
 def is_jump(graph: Graph) -> AnyArray:
@@ -85,52 +89,46 @@ def with_shortcuts(graph: Graph) -> Graph:
     return graph._replace(shortcuts=Shortcuts(chain, own_scores))
 
 
-def graph_arrays(
-    emission: Sequence[int],
-    arcs: Iterable[tuple[int, int, float]],
-    start: Mapping[int, float],
-    final: Mapping[int, float],
+def graph_of_arcs(
+    emission: np.ndarray,
+    origin: np.ndarray,
+    target: np.ndarray,
+    value: np.ndarray,
+    start: np.ndarray,
+    final: np.ndarray,
 ) -> Graph:
-    """`make_graph` without the shortcuts, for a graph that may still change."""
-    size = len(emission)
-    table = np.fromiter(itertools.chain.from_iterable(arcs), float).reshape(-1, 3)
-    (origin, target), value = table[:, :2].T.astype(int), table[:, 2]
-    for arc in table[((table[:, :2] < 0) | (table[:, :2] >= size)).any(1)]:
-        raise ValueError(f"arc {arc[0]:.0f} → {arc[1]:.0f} leaves a graph of {size} nodes")
-    loop, onward = np.full(size, -np.inf, np.float32), np.ones(len(table), bool)
-    for arc in np.flatnonzero(origin == target):
-        if loop[target[arc]] == -np.inf:
-            loop[target[arc]], onward[arc] = value[arc], False
+    """`make_graph` from arrays: three [A] for the arcs, and the others [N]. It has no shortcuts."""
+    size, circles = len(emission), np.flatnonzero(origin == target)
+    loops = circles[np.unique(target[circles], return_index=True)[1]]
+    loop, weight = np.full((2, size), -np.inf, np.float32)
+    loop[target[loops]] = value[loops]
+    origin, target, value = (np.delete(x, loops) for x in (origin, target, value))
 
-    source, weight = np.zeros(size, np.int32), np.full(size, -np.inf, np.float32)
-    alone = onward & (np.bincount(target[onward], minlength=size)[target] == 1)
-    source[target[alone]], weight[target[alone]] = origin[alone], value[alone]
-    incoming: dict[int, list[tuple[int, float]]] = defaultdict(list)
-    for node, *way in zip(
-        *(x[onward & ~alone].tolist() for x in (target, origin, value)), strict=True
-    ):
-        incoming[node].append((way[0], way[1]))
-    meetings: dict[tuple[tuple[int, float], ...], int] = {}
-    for node, ways in incoming.items():
-        source[node], weight[node] = size + meetings.setdefault(tuple(ways), len(meetings)), 0
+    source, joined = np.zeros(size, np.int32), np.bincount(target, minlength=size) > 1
+    source[target], weight[target] = origin, value
+    source[joined], weight[joined] = size + np.arange(joined.sum()), 0
+    met = joined[target]
+    layers = (
+        [make_junctions(origin[met], source[target[met]] - size, value[met])] if met.any() else []
+    )
     return Graph(
-        emission=np.asarray(emission, np.int32),
-        start=_dense(start, size),
-        final=_dense(final, size),
-        loop=loop,
-        leave=np.zeros(size, np.float32),
-        source=source,
-        weight=weight,
-        junctions=(make_junctions(list(meetings)),) if meetings else (),
+        emission.astype(np.int32),
+        start.astype(np.float32),
+        final.astype(np.float32),
+        loop,
+        np.zeros(size, np.float32),
+        source,
+        weight,
+        tuple(layers),
     )
 
 
-def make_junctions(incoming: Sequence[Sequence[tuple[int, float]]]) -> Junctions:
-    """One layer from each junction's (source, log weight) pairs."""
-    fan_in = np.array([len(ways) for ways in incoming])
+def make_junctions(origin: np.ndarray, junction: np.ndarray, value: np.ndarray) -> Junctions:
+    """One layer, from the source, the junction and the log weight [A] of each arc into it."""
+    order, fan_in = np.argsort(junction, kind="stable"), np.bincount(junction)
     used = np.arange(fan_in.max()) < fan_in[:, None]
     source, weight = np.zeros(used.T.shape, np.int32), np.full(used.T.shape, -np.inf, np.float32)
-    source.T[used], weight.T[used] = zip(*itertools.chain.from_iterable(incoming), strict=True)
+    source.T[used], weight.T[used] = origin[order], value[order]
     return Junctions(source, weight)
 
 

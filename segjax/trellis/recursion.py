@@ -8,13 +8,11 @@ that end at t, in node n:
 
 The frame trellis is the case where every segment lasts one frame. The cost is
 frames × (durations × nodes + arcs).
-
-The graph may also be B graphs `side_by_side`. Every shape below then has a last axis of B lanes.
 """
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
@@ -23,6 +21,32 @@ from segjax.trellis.graph import AnyArray, Graph, is_jump
 from segjax.trellis.semirings import Semiring, finite_or_zero, first_best
 
 MAX_DURATION = 128  # a duration and the loop decision share one byte
+
+
+class Carry(NamedTuple):
+    """What one frame hands to the next. With durations each has a first axis: d frames ago.
+
+    entering: [N]. marks: [L, N] the survivors' boundary times, under a `Marking`.
+    """
+
+    entering: Array
+    marks: Array | None = None
+
+
+class Marking(NamedTuple):
+    """He and Leich's modified Viterbi, whose survivors remember their boundary times.
+
+    Each survivor carries L marks: the frames at which it last entered certain nodes, such as the
+    first of a phone or of a word. A segment score reads them when the survivor leaves a node. Only
+    one set of marks survives in each node and frame, so the search can miss the best path.
+
+    sets: [L, N] whether entering a node sets each mark. time: the number of the first frame.
+    score: (last frame, marks [L, N]) → [N] log scores, 0 for nodes that end no segment.
+    """
+
+    sets: AnyArray
+    score: Callable[[Any, Array], Array]
+    time: ArrayLike = 0
 
 
 class Choices(NamedTuple):
@@ -51,13 +75,13 @@ class Jumps(NamedTuple):
 class Sweep(NamedTuple):
     """ending: [N] ⊕ over complete paths that end in each node, less `offset`. choices: [T, ...].
 
-    entering: the carry after the last frame, from which a later sweep can go on.
+    carry: after the last frame. A later sweep can go on from it.
     """
 
     ending: Array
     offset: Array
     choices: Choices
-    entering: Array
+    carry: Carry
 
 
 def sweep(
@@ -65,25 +89,37 @@ def sweep(
     graph: Graph,
     scores: Array,
     length: ArrayLike,
-    entering: Array | None = None,
+    carry: Carry | None = None,
+    marking: Marking | None = None,
 ) -> Sweep:
     """scores: [T, E] or [T, D, E], from `masked`. Frames from `length` on are ignored."""
 
-    def step(carry: tuple[Array, Array], frame: tuple[Array, Array]) -> tuple[tuple, tuple]:
-        (entering, ending), (time, segment_scores) = carry, frame
-        held, duration = end_segments(semiring, graph, entering, segment_scores)
-        held, entering, offset = renormalise(held, entering)
-        leaving = held + graph.leave
-        entered, looped, arcs = follow_arcs(semiring, graph, jumps, held, leaving)
-        ending = jnp.where(time == length - 1, leaving, ending)
-        return (push(entered, entering), ending), (offset, record(duration, looped, arcs))
+    def step(state: tuple[Carry, Array], frame: tuple[Array, Array]) -> tuple[tuple, tuple]:
+        ((entering, marks), ending), (time, segment_scores) = state, frame
+        held, lag = _end_segments(semiring, graph, entering, segment_scores)
+        # The best score comes out of the carry, so that float32 keeps its digits for any length.
+        offset = lax.stop_gradient(finite_or_zero(held.max()))
+        held -= offset
+        staying, leaving = held + graph.loop, held + graph.leave
+        if marking and marks is not None:
+            own = marks if marks.ndim == 2 else jnp.take_along_axis(marks, lag[None, None], 0)[0]
+            leaving += marking.score(marking.time + time, own)
+        reached, arcs = _join(semiring, graph, leaving)
+        arriving = _pass_on(leaving, jumps, take(reached, jumps.source)) + graph.weight
+        looped = staying >= arriving
+        if marking and marks is not None:
+            inherited = _pass_on(own, jumps, take(own, origin(graph, jumps.source, arcs)))
+            fresh = jnp.where(marking.sets, marking.time + time + 1, inherited)
+            marks = _push(jnp.where(looped, own, fresh), marks)
+        after = Carry(_push(semiring.add(staying, arriving), entering - offset), marks)
+        choices = Choices((2 * lag + looped).astype(jnp.uint8), arcs)
+        return (after, jnp.where(time == length - 1, leaving, ending)), (offset, choices)
 
-    times, jumps = jnp.arange(len(scores)), find_jumps(graph)
-    entering = begin(graph, scores) if entering is None else entering
+    times, jumps = jnp.arange(len(scores), dtype=jnp.int32), _find_jumps(graph)
     nothing = jnp.full(graph.start.shape, -jnp.inf, scores.dtype)
-    (entering, ending), (offsets, choices) = lax.scan(step, (entering, nothing), (times, scores))
-    real = lax.broadcasted_iota(jnp.int32, offsets.shape, 0) < length
-    return Sweep(ending + graph.final, jnp.where(real, offsets, 0).sum(0), choices, entering)
+    first = (carry or begin(graph, scores, marking), nothing)
+    (carry, ending), (offsets, choices) = lax.scan(step, first, (times, scores))
+    return Sweep(ending + graph.final, jnp.where(times < length, offsets, 0).sum(), choices, carry)
 
 
 def masked(scores: ArrayLike, length: ArrayLike) -> Array:
@@ -100,15 +136,12 @@ def masked(scores: ArrayLike, length: ArrayLike) -> Array:
     return jnp.where(usable, scores, 0).astype(jnp.promote_types(scores.dtype, jnp.float32))
 
 
-def begin(graph: Graph, scores: Array) -> Array:
-    """The carry before the first frame: `entering` [N], or [D, N] with row d from d frames ago."""
-    durations = scores.shape[1 : -graph.start.ndim]
-    earlier = jnp.full((*durations, *graph.start.shape), -jnp.inf, scores.dtype)
-    return push(jnp.asarray(graph.start, scores.dtype), earlier)
-
-
-def push(newest: Array, carry: Array) -> Array:
-    return newest if carry.ndim == newest.ndim else jnp.concatenate([newest[None], carry[:-1]])
+def begin(graph: Graph, scores: Array, marking: Marking | None = None) -> Carry:
+    """The carry before an utterance's first frame."""
+    durations = scores.shape[1:-1]
+    earlier = jnp.full((*durations, len(graph.start)), -jnp.inf, scores.dtype)
+    marks = jnp.zeros((*durations, *marking.sets.shape), jnp.int32) if marking else None
+    return Carry(_push(jnp.asarray(graph.start, scores.dtype), earlier), marks)
 
 
 def take(values: Array, index: AnyArray) -> Array:
@@ -116,34 +149,38 @@ def take(values: Array, index: AnyArray) -> Array:
     return values.at[..., index].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
-def at_sources(values: Array, source: AnyArray) -> Array:
-    """values[source], within each lane if there are any."""
-    if values.ndim == 1:
-        return take(values, source)
-    found = values.at[source, jnp.arange(values.shape[1])]
-    return found.get(mode="promise_in_bounds", wrap_negative_indices=False)
+def origin(graph: Graph, index: ArrayLike, best_arcs: tuple[Array, ...], *time: Array) -> Array:
+    """The node behind the source `index`: itself, or where a junction's best arcs lead back to.
+
+    best_arcs: for each layer [J], or [T, J] when `time` is given.
+    """
+    index = jnp.asarray(index)
+    first = len(graph.source) + sum(layer.weight.shape[1] for layer in graph.junctions)
+    for layer, best in zip(graph.junctions[::-1], best_arcs[::-1], strict=True):
+        first -= layer.weight.shape[1]
+        junction = jnp.maximum(index - first, 0)
+        column = junction if layer.source.shape[1] > 1 else 0
+        before = jnp.asarray(layer.source)[best[(*time, junction)].astype(jnp.int32), column]
+        index = jnp.where(index >= first, before, index)
+    return index
 
 
-def end_segments(
+def _push(newest: Array, carry: Array) -> Array:
+    return newest if carry.ndim == newest.ndim else jnp.concatenate([newest[None], carry[:-1]])
+
+
+def _end_segments(
     semiring: Semiring, graph: Graph, entering: Array, scores: Array
 ) -> tuple[Array, Array]:
     """`held` [N], and the best duration − 1, from the carry and one frame's scores."""
     in_order = graph.shortcuts.own_scores and scores.shape == entering.shape
     terms = entering + (scores if in_order else take(scores, graph.emission))
-    if terms.ndim == graph.start.ndim:
+    if terms.ndim == 1:
         return terms, jnp.zeros(terms.shape, jnp.int32)
     return semiring.sum(terms), first_best(terms)
 
 
-def renormalise(held: Array, entering: Array) -> tuple[Array, Array, Array]:
-    """Take the best score out of the carry, so that float32 keeps its digits for any length."""
-    offset = lax.stop_gradient(finite_or_zero(held.max(0)))
-    return held - offset, entering - offset, offset
-
-
-def find_jumps(graph: Graph) -> Jumps:
-    if graph.source.ndim > 1:
-        return jax.vmap(find_jumps, -1, -1)(graph)
+def _find_jumps(graph: Graph) -> Jumps:
     size, count = len(graph.source), 0 if graph.shortcuts.chain else graph.shortcuts.jumps
     if count is None:
         return Jumps(None, graph.source, None)
@@ -151,7 +188,7 @@ def find_jumps(graph: Graph) -> Jumps:
     return Jumps(node, jnp.asarray(graph.source).at[node].get(mode="clip"), is_jump(graph))
 
 
-def pass_on(values: Array, jumps: Jumps, jumping: Array) -> Array:
+def _pass_on(values: Array, jumps: Jumps, jumping: Array) -> Array:
     """[..., N] for each node the `values` of the node before it, or what jumps to it, [..., P]."""
     if jumps.node is None or jumps.mask is None:
         return jumping
@@ -161,31 +198,11 @@ def pass_on(values: Array, jumps: Jumps, jumping: Array) -> Array:
     return jnp.where(jumps.mask, 0, before).at[..., jumps.node].add(jumping, mode="drop")
 
 
-def join(semiring: Semiring, graph: Graph, leaving: Array) -> tuple[Array, tuple[Array, ...]]:
+def _join(semiring: Semiring, graph: Graph, leaving: Array) -> tuple[Array, tuple[Array, ...]]:
     """The paths [N + J] that leave each node and each junction, and each junction's best arc."""
     reached, best_arcs = leaving, []
     for layer in graph.junctions:
-        terms = at_sources(reached, layer.source) + layer.weight
+        terms = take(reached, layer.source) + layer.weight
         reached = jnp.concatenate([reached, semiring.sum(terms)])
         best_arcs.append(first_best(terms).astype(jnp.uint8 if len(terms) <= 256 else jnp.int32))
     return reached, tuple(best_arcs)
-
-
-def arrive(graph: Graph, jumps: Jumps, leaving: Array, reached: Array) -> Array:
-    """The paths [N] that come to each node from another. reached: from `join`."""
-    passed = pass_on if leaving.ndim == 1 else jax.vmap(pass_on, -1, -1)
-    return passed(leaving, jumps, at_sources(reached, jumps.source)) + graph.weight
-
-
-def follow_arcs(
-    semiring: Semiring, graph: Graph, jumps: Jumps, held: Array, leaving: Array
-) -> tuple[Array, Array, tuple[Array, ...]]:
-    """The next `entering` [N], whether the loop was best [N], and each junction's best arc."""
-    reached, best_arcs = join(semiring, graph, leaving)
-    staying = held + graph.loop
-    arriving = arrive(graph, jumps, leaving, reached)
-    return semiring.add(staying, arriving), staying >= arriving, best_arcs
-
-
-def record(duration: Array, looped: Array, arcs: tuple[Array, ...]) -> Choices:
-    return Choices((2 * duration + looped).astype(jnp.uint8), arcs)

@@ -2,15 +2,11 @@
 
 import itertools
 from collections.abc import Sequence
-from typing import TypeVar
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from segjax.trellis.graph import AnyArray, Graph, Junctions, Shortcuts, is_jump
-
-T = TypeVar("T")
 
 _NO_JUNCTIONS = Junctions(np.zeros((0, 0), np.int32), np.zeros((0, 0), np.float32))
 
@@ -30,31 +26,6 @@ def stack_graphs(graphs: Sequence[Graph]) -> Graph:
     stacked = jax.tree.map(lambda *rows: np.stack(rows), *padded)
     # A count of jumps would be part of the compiled code, which other batches could then not use.
     return stacked._replace(shortcuts=Shortcuts(chain=not layers and not jumps))
-
-
-def side_by_side(graphs: Graph) -> Graph:
-    """B stacked graphs as one, whose arrays have a last axis of B lanes.
-
-    The recursion takes it in place of a `jax.vmap`. A CPU then fills its vectors from the lanes,
-    however small the graphs are. Each node must read its own column of the scores.
-    """
-
-    def scattered(source: AnyArray, weight: AnyArray) -> AnyArray:
-        # If all absent arcs had one source, the backward pass would add to it one at a time.
-        anywhere = np.arange(weight.shape[-1]) % graphs.source.shape[-1]
-        return jnp.where(weight > -jnp.inf, source, anywhere)
-
-    layers = tuple(Junctions(scattered(*layer), layer.weight) for layer in graphs.junctions)
-    graphs = graphs._replace(source=scattered(graphs.source, graphs.weight), junctions=layers)
-    return lanes_last(graphs)
-
-
-def lanes_last(tree: T) -> T:
-    return jax.tree.map(lambda x: jnp.moveaxis(x, 0, -1), tree)
-
-
-def lanes_first(tree: T) -> T:
-    return jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0), tree)
 
 
 def pad_graph(graph: Graph, nodes: int, layers: Sequence[tuple[int, ...]]) -> Graph:
@@ -86,3 +57,25 @@ def grow(array: AnyArray, shape: tuple[int, ...], fill: float) -> np.ndarray:
     grown = np.full(shape, fill, array.dtype)
     grown[tuple(map(slice, array.shape))] = array
     return grown
+
+
+def end_to_end(graphs: Sequence[Graph], nodes: int, junctions: tuple[int, int] | None) -> Graph:
+    """Graphs of at most one layer as one, padded to so many nodes and to `junctions` [K, J]."""
+    sizes = [len(graph.source) for graph in graphs]
+    layers = [graph.junctions[0] if graph.junctions else _NO_JUNCTIONS for graph in graphs]
+    counts = [layer.weight.shape[1] for layer in layers]
+    firsts, first_junctions = (np.cumsum([0, *x[:-1]], dtype=np.int32) for x in (sizes, counts))
+    joined: Graph = Graph._make(
+        [*map(np.concatenate, zip(*(g[:7] for g in graphs), strict=True)), (), Shortcuts()]
+    )
+    onward = np.repeat(nodes + first_junctions - sizes, sizes)
+    shift = np.where(joined.source >= np.repeat(sizes, sizes), onward, np.repeat(firsts, sizes))
+    source = grow((joined.source + shift).astype(np.int32), (nodes,), 0)
+    padded = pad_graph(joined._replace(source=0 * joined.source), nodes, [])._replace(source=source)
+    if junctions is None:
+        return padded._replace(shortcuts=Shortcuts(chain=not is_jump(padded).any()))
+    layer = Junctions(np.zeros(junctions, np.int32), np.full(junctions, -np.inf, np.float32))
+    for own, first, column in zip(layers, firsts, first_junctions, strict=True):
+        place = (slice(len(own.weight)), slice(column, column + own.weight.shape[1]))
+        layer.source[place], layer.weight[place] = own.source + first, own.weight
+    return padded._replace(junctions=(layer,))

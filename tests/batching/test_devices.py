@@ -1,39 +1,70 @@
-import subprocess
-import sys
+import threading
 
 import jax
+import numpy as np
 import pytest
 
+import segjax
 from segjax.batching import devices
-
-SCRIPT = """
-import jax, numpy as np
-from segjax.batching import devices
-
-def maps():
-    return len(open("/proc/self/maps").readlines())
-
-step = jax.jit(lambda x: jax.lax.scan(lambda c, y: (c @ y, c.sum()), x[0], x))
-step(np.ones((2, 2, 2)))
-devices._MAY_HAVE_COMPILED, before = 0, maps()
-list(devices.run_all(step, [np.ones((n, 2, 2)) for n in range(3, 23)]))
-grown = maps()
-devices.memory._SHARE_OF_MAPS = 0
-list(devices.run_all(step, []))
-assert grown - before >= 20 and maps() - before < (grown - before) / 2, (before, grown, maps())
-"""
+from segjax.batching.blocks import Blocks
+from segjax.batching.rows import Stretch, pack
+from segjax.corpus.feature_set import read_features
+from tests import toy
 
 
-@pytest.mark.skipif(sys.platform != "linux", reason="the limit is Linux's")
-def test_compiled_code_is_released_only_near_the_limit_on_memory_maps():
-    """In a process of its own, so that other tests keep their compiled code."""
-    subprocess.run([sys.executable, "-c", SCRIPT], check=True)
+@pytest.fixture
+def accelerator(monkeypatch):
+    """One of 80 GB, as far as the shapes of batches go."""
+    monkeypatch.setattr(devices, "is_cpu", lambda: False)
+    monkeypatch.setattr(devices, "memory", lambda: 20 << 30)
 
 
-def test_several_devices_get_later_batches_before_a_result_is_awaited(monkeypatch):
-    events = []
-    monkeypatch.setattr(jax, "local_device_count", lambda: 4)
-    monkeypatch.setattr(jax, "device_get", lambda n: events.append(f"fetch {n}") or n)
-    results = devices.run_all(lambda n: events.append(f"run {n}") or n, range(4))
-    assert list(results) == [0, 1, 2, 3]
-    assert ", ".join(events) == "run 0, run 1, run 2, fetch 0, run 3, fetch 1, fetch 2, fetch 3"
+def batches(lengths):
+    corpus = segjax.corpus_from_arrays([np.zeros((n, 1), "f") for n in lengths])
+    speech = read_features(corpus.utterances, toy.model().front_end, [], "given", None)
+    blocks = Blocks(speech)
+    for block in (blocks[number] for number in range(len(blocks))):
+        stretches = [Stretch(i, 0, lengths[i], lengths[i]) for i in block.starts]
+        yield from pack(block, stretches, 16, block.size)
+
+
+def test_an_accelerator_gets_few_full_batches_of_hundreds_of_rows(accelerator):
+    lengths = np.random.default_rng(0).integers(100, 1700, 6000)  # 15 hours
+    found = list(batches(lengths))
+    assert sum(len(batch.members) for batch in found) == 6000 and len(found) <= 4
+    assert len({batch.owner.shape for batch in found}) <= 2
+    for batch in found:
+        assert len(batch.counts) > 300 and (batch.owner >= 0).mean() > 0.8
+    used = sum((batch.owner >= 0).sum() for batch in found)
+    assert used == (-(-lengths // 16)).sum()
+
+
+@pytest.mark.parametrize("frames", [130, 360_000])
+def test_one_utterance_is_not_padded_with_other_rows(accelerator, frames):
+    (batch,) = batches([frames])
+    assert len(batch.counts) == 1 and (batch.owner >= 0).mean() > 0.5
+
+
+def test_a_smaller_device_gets_smaller_batches(accelerator, monkeypatch):
+    lengths = np.random.default_rng(0).integers(100, 1700, 2000)
+    large = max(batch.owner.size for batch in batches(lengths))
+    monkeypatch.setattr(devices, "memory", lambda: 1 << 30)
+    small = list(batches(lengths))
+    assert max(batch.owner.size for batch in small) < large / 2
+    assert all((batch.owner >= 0).mean() > 0.8 for batch in small)
+
+
+def test_an_accelerator_gets_its_next_batch_while_one_runs_and_results_stay_in_order(accelerator):
+    second_began = threading.Event()
+
+    def run(number):
+        if number:
+            second_began.set()
+        return number if second_began.wait(60) else None
+
+    assert list(devices.run_all(run, range(5))) == [0, 1, 2, 3, 4]
+
+
+def test_sums_keep_digits_that_float32_would_lose():
+    parts = [{"x": jax.numpy.float32(value)} for value in (2.0**24, *[1.0] * 100)]
+    assert devices.summed(parts)["x"] == 2**24 + 100

@@ -32,10 +32,8 @@ def word_model(tokens, mixtures, implementation, iterations):
     else:
         model = hmm.GMMHMM(STATES, mixtures, covariance_type="diag", covars_weight=1e-2, **options)
         offsets = np.linspace(-0.3, 0.3, mixtures)[:, None] * np.sqrt(variance)[:, None]
-        model.means_, model.covars_ = (
-            mean[:, None] + offsets,
-            np.repeat(variance[:, None], mixtures, 1),
-        )
+        model.means_ = mean[:, None] + offsets
+        model.covars_ = np.repeat(variance[:, None], mixtures, 1)
         model.weights_ = np.full((STATES, mixtures), 1 / mixtures)
         model._init = lambda *data: None
     model.startprob_ = np.eye(STATES)[0]

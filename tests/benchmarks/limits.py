@@ -69,10 +69,8 @@ def mode_two(data):
 
 def thousand_words(data):
     """Made-up words of AN4's phones, under a bigram that needs its whole table."""
-    model, rng = (
-        segjax.train(segjax.load_corpus(data / "an4", "train"), **ROUGH),
-        np.random.default_rng(0),
-    )
+    model = segjax.train(segjax.load_corpus(data / "an4", "train"), **ROUGH)
+    rng = np.random.default_rng(0)
     phones = list(model.inventory.units)[:-1]
     lexicon = {
         f"w{n}": (tuple(rng.choice(phones, rng.integers(3, 10)).tolist()),) for n in range(1000)

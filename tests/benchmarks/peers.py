@@ -84,10 +84,8 @@ def forward_backward(data, states=128, frames=500, batch=32):
 
 def _sphinx_corpus(folder, split):
     """AN4 with SphinxTrain's own cepstra, and its differences for deltas."""
-    corpus, files = (
-        segjax.load_corpus(folder, split),
-        {p.stem: p for p in (folder / "feat").glob("*/*/*.mfc")},
-    )
+    corpus = segjax.load_corpus(folder, split)
+    files = {p.stem: p for p in (folder / "feat").glob("*/*/*.mfc")}
 
     def with_features(utterance):
         cepstra = np.fromfile(files[utterance.id], "<f4", offset=4).reshape(-1, 13)

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import segjax
-from segjax.decoding import quality
+from segjax.alignment import quality
 from segjax.experiments import alignment
 from segjax.experiments.study import Fold, Study
 from segjax.formats.records import Span

@@ -9,7 +9,6 @@ import segjax
 from segjax import corpus_from_arrays
 from segjax.cli.main import main
 from segjax.corpus.synthetic import synthetic_corpus
-from segjax.decoding.tuning import Tuned
 from segjax.emissions import FAMILIES, segmental
 from segjax.experiments import DRIVERS, compare, demo, loud_noise, rescoring, runs, segmental_phones
 from segjax.experiments.combination import Combination, Rescored
@@ -17,6 +16,7 @@ from segjax.experiments.fingerprints import changes, fingerprint
 from segjax.experiments.report import Report, plain
 from segjax.experiments.sizes import matching
 from segjax.experiments.study import Fold, Study
+from segjax.lattices.tuning import Tuned
 from segjax.training.settings import read_settings
 from segjax.trellis import beam
 from tests import toy

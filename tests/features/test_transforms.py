@@ -102,21 +102,21 @@ def test_lda_equals_scipys_generalised_eigenvectors_and_its_statistics_add():
     assert np.abs(np.diag(np.corrcoef(ours.T, (frames @ vectors).T), 2)).min() > 0.9999
 
 
-def test_a_projection_is_its_formula_in_numpy_and_in_jax():
+def test_a_projection_is_its_formula():
     rng = np.random.default_rng(0)
     frames, own = rng.normal(size=(6, 3)).astype("f"), random_transform().astype("f")
     made = projection.Projection(*(rng.normal(size=s).astype("f") for s in ((3, 2, SIZE), SIZE)))
     near = [frames[np.clip(np.arange(6) + k, 0, 5), :2] for k in (-1, 0, 1)]
     expected = (sum(map(np.matmul, near, made.matrix)) + made.offset) @ own[:, :-1].T + own[:, -1]
-    for given in (frames, jax.numpy.asarray(frames)):
-        np.testing.assert_allclose(projection.project(made, given, own), expected, atol=1e-4)
+    around = frames[np.clip(np.arange(-1, 7), 0, 5)]
+    np.testing.assert_allclose(projection.project(made, around, own), expected, atol=1e-4)
 
 
 def test_the_transforms_lower_cleanly_for_gpu_and_tpu():
     gaussians, frames, state = sampled(8)
 
     def steps(frames, state):
-        shares = mllr.component_shares(gaussians, frames, state)
+        shares = mllr.component_shares(gaussians)(frames, state)
         both = (mllr.fmllr_statistics, mllr.mllt_statistics)
         rows = [mllr.estimate(sums(gaussians, frames, state, shares), FULL) for sums in both]
         sums = jax.tree.map(

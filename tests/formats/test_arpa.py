@@ -7,8 +7,8 @@ import pytest
 
 from segjax.errors import InputError
 from segjax.language.ngram import NGram, read_ngram, write_ngram
-from tests.lattices import random_ngram
 from tests.mutation import survivors
+from tests.random_lattices import random_ngram
 
 LN10 = math.log(10)
 MODEL = """Prose that mentions \\data\\

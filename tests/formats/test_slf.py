@@ -6,12 +6,12 @@ import numpy as np
 import pytest
 import soundfile
 
-from segjax.decoding.lattice_search import best_paths
 from segjax.errors import InputError
 from segjax.formats.lattice import Lattice, Link
 from segjax.formats.slf import read_slf, write_slf
-from tests.lattices import enumerated, random_lattice
+from segjax.lattices.paths import best_paths
 from tests.mutation import survivors
+from tests.random_lattices import enumerated, random_lattice
 
 WORDS = ["'em", 'a"b', '"q"', "zoom in", "\\101", "نعم", "a=b", "#", "\n\u2028", "!NULL"]
 ON_NODES = r"""# words on nodes, numbered backwards

@@ -6,11 +6,12 @@ import numpy as np
 import pytest
 
 from segjax import trellis
-from segjax.batching.batches import Excerpt
-from segjax.decoding.spans import word_spans
+from segjax.batching.rows import Excerpt
 from segjax.errors import InputError
-from segjax.graphs import networks, padding
+from segjax.graphs import builder, networks
 from segjax.graphs.inventory import SILENCE, make_inventory
+from segjax.search.spans import word_spans
+from segjax.trellis.stacking import pad_graph
 
 LEXICON = {"x": (("a",),), "y": (("b", "a"), ("c",)), "z": (("c", "b"),)}
 INVENTORY = make_inventory({"a": 2, "b": 1, "c": 2, SILENCE: 1}, LEXICON)
@@ -19,7 +20,11 @@ FRAMES, LOOP = 7, -0.3
 
 def best(network, scores):
     graph = network.graph._replace(loop=np.full(len(network.graph.loop), LOOP, "f"))
-    return trellis.viterbi(graph, scores[:, network.states])
+    return trellis.viterbi(graph, scores)
+
+
+def padded(network):
+    return dataclasses.replace(network, graph=pad_graph(network.graph, 20, [(6, 8)]))
 
 
 def exhaustive(words, scores):
@@ -69,8 +74,8 @@ def test_a_loop_keeps_the_arcs_into_a_state_that_is_also_a_way_in(order):
     weights = weights if order == "bigram" else np.add.outer(*weights[:2])
 
     def total(network):
-        padded = padding.pad(network, (20, 6, 8, 4)) if network.progress is not None else network
-        return jax.jit(trellis.forward)(padded.graph, scores[:, padded.states])
+        is_loop = network.to_go is None
+        return jax.jit(trellis.forward)(network.graph if is_loop else padded(network).graph, scores)
 
     each = [
         total(networks.transcript_network(inventory, [words[i] for i in sentence], False))
@@ -88,9 +93,7 @@ def test_a_transcript_equals_exhaustive_search_padded_or_not(words):
     network = networks.transcript_network(INVENTORY, words)
     expected = exhaustive(words, scores)
     assert best(network, scores).score == pytest.approx(expected, abs=1e-4)
-    assert best(padding.pad(network, (16, 8, 5, 4)), scores).score == pytest.approx(
-        expected, abs=1e-4
-    )
+    assert best(padded(network), scores).score == pytest.approx(expected, abs=1e-4)
 
 
 def test_a_choice_scores_every_word():
@@ -106,7 +109,7 @@ def test_a_choice_scores_every_word():
 def test_too_many_nodes_are_counted_and_never_made(monkeypatch):
     words = ["x", "y", "y"]
     nodes = len(networks.transcript_network(INVENTORY, words).graph.source)
-    monkeypatch.setattr(networks, "MAX_NODES", nodes - 1)
-    monkeypatch.setattr(networks, "Builder", None)
+    monkeypatch.setattr(builder, "MAX_NODES", nodes - 1)
+    monkeypatch.setattr(builder, "lay_out", None)
     with pytest.raises(InputError, match=f"3 words has {nodes} nodes"):
         networks.transcript_network(INVENTORY, words)

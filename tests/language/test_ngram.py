@@ -7,7 +7,7 @@ import pytest
 
 from segjax.errors import InputError
 from segjax.language.ngram import NGram, estimate_bigram
-from tests.lattices import backed_off, random_ngram
+from tests.random_lattices import backed_off, random_ngram
 
 
 @pytest.mark.parametrize("order", [1, 2, 3, 4, 5])

@@ -8,11 +8,11 @@ from scipy.stats import norm
 
 import segjax
 from segjax.cli.main import main
-from segjax.decoding.setup import DecoderOptions, model_features, path_scores, whole_utterances
 from segjax.formats.hmmdefs import read_hmmdefs
 from segjax.formats.htk_features import write_htk_features
 from segjax.graphs.networks import transcript_network
 from segjax.model import htk_export, htk_import
+from segjax.tasks import DecoderOptions, model_features, path_scores, whole_utterances
 from tests import toy
 
 

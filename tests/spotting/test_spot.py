@@ -1,11 +1,13 @@
+import dataclasses
+
 import numpy as np
 import pytest
 
 import segjax
 from segjax.emissions import FAMILIES
 from segjax.metrics.detection import Hit
-from segjax.spotting.first_stage import Putative
-from segjax.spotting.second_stage import rescore_hits, train_second_stage
+from segjax.spotting import first_stage
+from segjax.spotting.second_stage import Putative, rescore_hits, train_second_stage
 from segjax.training.train import train
 from tests import toy
 
@@ -19,9 +21,9 @@ def test_keywords_are_found(family):
     assert result.metrics["false_alarms"] <= 2
 
 
-def test_hits_that_the_fillers_can_spell_are_ranked_by_length_and_not_by_rounding():
+def test_hits_that_have_no_rival_in_the_lattice_are_ranked_by_length_and_not_by_rounding():
     hits = segjax.spot(toy.model(), toy.unseen(), ["ab"]).hits
-    tied = sorted((h for h in hits if round(h.score, 2) == 2), key=lambda hit: hit.score)
+    tied = sorted((h for h in hits if round(h.score, 2) == 10), key=lambda hit: hit.score)
     lengths = [round(hit.end - hit.start, 6) for hit in tied]
     assert len(set(lengths)) > 1 and lengths == sorted(lengths)
 
@@ -33,6 +35,21 @@ def test_a_phrase_is_one_hit_and_an_unknown_keyword_is_named():
     np.testing.assert_allclose([hit.start, hit.end], lengths.cumsum()[[0, 4]] / 100, atol=0.011)
     with pytest.raises(segjax.InputError, match="keyword zebra: is not in"):
         segjax.spot(toy.model(), corpus, ["zebra"])
+
+
+def test_a_keywords_hits_do_not_depend_on_the_other_keywords():
+    corpus, keywords = toy.corpus(20, seed=3, noise=1.5), ["ab", "ab ca", "ca", "dc ab"]
+    together = segjax.spot(toy.model(), corpus, keywords, threshold=-99.0).hits
+    for keyword in keywords:
+        alone = segjax.spot(toy.model(), corpus, [keyword], threshold=-99.0).hits
+        assert alone and alone == [hit for hit in together if hit.keyword == keyword]
+
+
+def test_a_keyword_that_is_not_among_the_common_words_is_found(monkeypatch):
+    monkeypatch.setattr(first_stage, "_COMMON_WORDS", 1)
+    model = dataclasses.replace(toy.model())  # another object, so no graph is kept for it
+    metrics = segjax.spot(model, toy.unseen(), list(toy.LEXICON), filler_penalty=8.0).metrics
+    assert metrics["true_hits"] >= 0.85 * metrics["occurrences"] and metrics["false_alarms"] <= 2
 
 
 def test_the_second_stage_refuses_the_first_stages_speakers():

@@ -1,24 +1,24 @@
-"""No accelerator is needed to lower a program for one, and to read what it would run."""
+"""No accelerator is needed to run its way of batching, or to lower a program for one."""
 
 import functools
 import re
+import subprocess
+import sys
 
 import jax
 import numpy as np
 import pytest
 
-from segjax.batching.batches import Batches, batch_cost
-from segjax.corpus.feature_set import read_features
-from segjax.decoding import search
-from segjax.decoding.forced import transcript_excerpts
-from segjax.decoding.setup import whole_utterances
+import segjax
+from segjax.batching import devices
 from segjax.emissions import FAMILIES
 from segjax.emissions.boundaries import KINDS
 from segjax.features.pipeline import block_features
 from segjax.features.settings import FrontEnd
-from segjax.graphs import networks, padding
-from segjax.training import em, mmi
+from segjax.search.forced import transcript_excerpts
+from segjax.tasks import DecoderOptions, model_features
 from tests import toy
+from tests.training.test_em import assert_close, expectations
 
 
 def faults(function, *arguments):
@@ -45,43 +45,83 @@ def test_the_inspection_sees_faults():
         faults(lambda x: jax.pure_callback(np.sin, x, x), x)
 
 
+@pytest.fixture
+def steps(monkeypatch):
+    """Work is batched as for an accelerator, and each compiled step's first call is noted."""
+    calls = {}
+
+    def noting(name, step, *arguments, **more):
+        if not any(isinstance(x, jax.core.Tracer) for x in jax.tree.leaves(arguments)):
+            calls.setdefault(name, functools.partial(step, *arguments, **more))
+        return step(*arguments, **more)
+
+    def start():
+        monkeypatch.setattr(devices, "is_cpu", lambda: False)
+        for module in [m for name, m in sys.modules.items() if name.startswith("segjax.")]:
+            for name, step in list(vars(module).items()):
+                if name.endswith("_step") and hasattr(step, "clear_cache"):
+                    compiled.append(step)
+                    step.clear_cache()  # what was traced for a CPU takes rows in turn
+                    monkeypatch.setattr(module, name, functools.partial(noting, name, step))
+        return calls
+
+    compiled = []
+    yield start
+    for step in compiled:
+        step.clear_cache()
+
+
+def assert_clean(calls, *names):
+    assert set(names) <= set(calls)
+    assert not faults(lambda: [jax.tree.leaves(call()) for call in calls.values()])
+
+
 @pytest.mark.parametrize(
     ("family", "options"),
     [*((name, {}) for name in FAMILIES), ("gmm", {"durations": "gamma", "segment_scores": KINDS})],
     ids=str,
 )
-def test_every_step_lowers_cleanly_for_gpu_and_tpu(family, options):
-    model = toy.model(family, **options)
-    density, parameters, words = model.density, model.parameters, model.language.vocabulary
-    speech = read_features(
-        toy.unseen().utterances, model.front_end, list(model.condition_ranges), "given", None
-    )
-    loop = networks.loop_network(model.inventory, words, model.language.ngram.bigram_table(words))
-    forced, free = (
-        Batches(speech, excerpts, batch_cost(parameters))._batch(0)
-        for excerpts in (
-            transcript_excerpts(speech, model.inventory),
-            whole_utterances(speech, loop),
-        )
+def test_every_family_gives_the_same_results_in_an_accelerators_batches(family, options, steps):
+    model, corpus = toy.model(family, **options), toy.unseen()
+
+    def results():
+        speech = model_features(model, corpus.utterances, DecoderOptions())
+        sums = expectations(model, speech, transcript_excerpts(speech, model.inventory))
+        return sums, [h.score for h in segjax.decode(model, corpus).hypotheses.values()]
+
+    expected, calls = results(), steps()
+    assert_close(results(), expected, 2e-3)
+    assert_clean(calls, "follow_step", "posterior_step", "accumulate_step", "viterbi_step")
+
+
+def test_the_whole_recipe_and_every_task_run_in_an_accelerators_batches(steps):
+    from tests.training import test_tied_recipes as tied
+
+    def results():
+        found = segjax.decode(tied.model("sat"), tied.unseen(), nbest=2).hypotheses.values()
+        aligned = segjax.align(tied.model("sat"), tied.unseen()).values()
+        return [[x[1] for x in h.nbest] for h in found], [[w[1:] for w in a.words] for a in aligned]
+
+    expected, calls = results(), steps()
+    assert_close(results(), expected, 2e-3)
+    small = {**tied.QUICK, "mixtures": 1, "objective": "mmi", "mmi_epochs": 1}
+    long = tied.corpus(range(3), words=12, sentences=10)
+    assert tied.errors(segjax.train(long, recipe="sat", **small)) < 0.1
+    assert_clean(
+        calls, "tokens_step", "lattice_step", "fit_step", "fmllr_step", "lda_step", "gradient_step"
     )
 
-    def iteration(method):
-        return em.maximisation_step(
-            density, parameters, em.expectations(density, method, parameters, forced)[1]
-        )
 
-    methods = ["baum_welch", "viterbi"] + ["partition"] * (parameters.timing.log_duration is None)
-    steps = [functools.partial(iteration, method) for method in methods]
-    steps.append(lambda: search.search_step(density, None, False, parameters, forced))
-    steps.append(lambda: search.search_step(density, None, True, parameters, free))
-    if density.family.estimation.apply_step:
-        zero = jax.tree.map(lambda x: np.zeros(x.shape, "f"), parameters.emission)
-        steps.append(
-            lambda: mmi.gradient_step(
-                density, parameters, zero, 0.1, padding.unpadded(loop), forced
-            )
-        )
-    assert not faults(lambda: [jax.tree.leaves(step()) for step in steps])
+def test_the_benchmark_trains_aligns_and_decodes_with_no_audio_library():
+    script = (
+        "import runpy, sys; sys.modules.update(soundfile=None, soxr=None, av=None);"
+        "runpy.run_module('tests.benchmarks.accelerator', run_name='__main__')"
+    )
+    line = [sys.executable, "-c", script, "--hours=0.04", "--words=30", "--compilation_cache="]
+    printed = subprocess.run(line, check=True, capture_output=True, text=True).stdout
+    assert "1 × cpu" in printed and re.search(
+        r"train: sat .*align, again.*decode, again", printed, re.S
+    )
 
 
 @pytest.mark.parametrize("kind", ["mfcc", "lpcc", "plp"])

@@ -1,7 +1,9 @@
 """Real processes: killed, resumed, on many devices and on two hosts."""
 
 import errno
+import io
 import os
+import pickle
 import socket
 import subprocess
 import sys
@@ -9,6 +11,7 @@ import sys
 import pytest
 
 import segjax
+from segjax.batching import hosts
 from segjax.cli.main import main
 from tests import toy
 
@@ -87,11 +90,11 @@ def run_on_two_hosts(arguments, devices=1, seconds=300):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
         cluster = toy.flags(coordinator=f"127.0.0.1:{probe.getsockname()[1]}", num_processes=2)
-    hosts = [start([*arguments, *cluster, f"--process_id={i}"], devices) for i in (0, 1)]
+    running = [start([*arguments, *cluster, f"--process_id={i}"], devices) for i in (0, 1)]
     try:
-        assert [host.wait(seconds) for host in hosts] == [0, 0]
+        assert [host.wait(seconds) for host in running] == [0, 0]
     finally:
-        for host in hosts:
+        for host in running:
             host.kill()
 
 
@@ -117,7 +120,7 @@ def test_two_hosts_give_the_one_device_model(command, tmp_path, options):
 # Each host reaches the collectives from a line of its own, and one forgets its compiled code.
 MEETING = """
 import sys, jax, numpy as np
-from segjax.batching import devices
+from segjax.batching import hosts
 coordinator, _, host = (flag.split("=")[1] for flag in sys.argv[1:])
 jax.distributed.initialize(
     coordinator, 2, int(host),
@@ -125,31 +128,39 @@ jax.distributed.initialize(
 )
 for _ in range(2):
     if host == "0":
-        summed, merged = devices.total(np.array([1.0, 2.0])), devices.merge({"a": 1})
+        summed, merged = hosts.total(np.array([1.0, 2.0])), hosts.merge({"a": 1})
     else:
-        summed, merged = devices.total(np.array([10.0, 20.0])), devices.merge({"b": 2})
+        summed, merged = hosts.total(np.array([10.0, 2.0**40])), hosts.merge({"b": 2})
         jax.clear_caches()
-    assert summed.tolist() == [11, 22] and merged == {"a": 1, "b": 2}
+    assert summed.tolist() == [11, 2**40 + 2] and merged == {"a": 1, "b": 2}
 """
 
 
-# A host's own program, whose cache entry it must write itself.
-COMPILING = """
-import sys, jax, numpy as np
-from segjax.cli.cluster import Cluster
-from segjax.cli.common import Process, set_up
-from segjax.cli.flags import parse
-from segjax.batching import devices
-set_up(parse("train", sys.argv[1:], [Cluster, Process]))
-jax.jit(lambda x: x * 3)(np.ones(2 + jax.process_index()))
-assert devices.total(np.array([jax.process_index() + 1.0])).tolist() == [3]
-"""
+@pytest.mark.parametrize(
+    "task",
+    [
+        ["decode", "--nbest=2", "--lattices"],
+        ["align", "--components"],
+        ["spot", "--keywords=ab,dc"],
+    ],
+    ids=lambda task: task[0],
+)
+def test_two_hosts_of_two_devices_write_the_files_of_one(tmp_path, task):
+    segjax.save_model(toy.model(), tmp_path / "m")
+    manifest = toy.write(toy.unseen(), tmp_path / "corpus")
+    line = [*task, *toy.flags(model_dir=tmp_path / "m", corpus=manifest)]
+    assert main([*line, f"--out={tmp_path / 'one'}"]) == 0
+    run_on_two_hosts(["-m", "segjax", *line, f"--out={tmp_path / 'two'}"], devices=2)
+    one, two = (
+        {x.relative_to(out): x.read_text() for x in out.rglob("*") if x.is_file()}
+        for out in (tmp_path / "one", tmp_path / "two")
+    )
+    assert len(one) > 1 and one == two
 
 
-def test_every_host_keeps_its_compiled_code(tmp_path):
-    run_on_two_hosts(["-c", COMPILING, f"--compilation_cache={tmp_path}", "--deterministic"])
-    for folder in (tmp_path, tmp_path / "host-1"):
-        assert len(list(folder.glob("jit__lambda*-cache"))) == 1
+def test_a_message_from_another_host_can_call_nothing():
+    with pytest.raises(pickle.UnpicklingError, match=r"another host sent a builtins\.print"):
+        hosts._Records(io.BytesIO(pickle.dumps(print))).load()
 
 
 def test_hosts_meet_whatever_code_called_them():

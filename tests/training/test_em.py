@@ -8,18 +8,39 @@ from hmmlearn import hmm
 from scipy.stats import norm
 
 import segjax
-from segjax.batching import plans
-from segjax.batching.batches import BatchCost, Batches, Excerpt
+from segjax import trellis
+from segjax.batching import blocks
+from segjax.batching.rows import Excerpt
 from segjax.corpus.feature_set import read_features
-from segjax.decoding.forced import transcript_excerpts
-from segjax.emissions import FAMILIES, timing
+from segjax.emissions import timing
 from segjax.emissions.family import ModelOptions, Observation
 from segjax.emissions.gmm import Gaussians
-from segjax.graphs.builder import Builder
 from segjax.graphs.inventory import make_inventory
+from segjax.graphs.networks import transcript_network
 from segjax.model import acoustic
-from segjax.training import em, posteriors
+from segjax.search.banded import Manner
+from segjax.search.forced import transcript_excerpts
+from segjax.training import em
+from segjax.training.posteriors import Posteriors
 from tests import toy
+
+
+def expectations(
+    model, speech, excerpts, semiring=trellis.LOG, manner=Manner(whole=True), least=1e-6
+):
+    """The log-likelihood, the frames that it covers, and the statistics, as training finds them."""
+
+    def own(block):
+        return [excerpt for excerpt in excerpts if excerpt.utterance in block.starts]
+
+    found = Posteriors.of_transcripts(model, blocks.Blocks(speech), own, semiring, manner, least)
+    total, statistics = found.expect(model.density, model.parameters)
+    return total, found.frames, statistics
+
+
+def assert_close(ours, theirs, tolerance):
+    for one, other in zip(*map(jax.tree.leaves, (ours, theirs)), strict=True):
+        np.testing.assert_allclose(one, other, rtol=tolerance, atol=tolerance)
 
 
 def test_one_step_equals_hmmlearns():
@@ -39,9 +60,9 @@ def test_one_step_equals_hmmlearns():
 
     # hmmlearn lets a path end anywhere, for free.
     leave = np.append(np.log(1 - stay[:2]), 0)
-    builder = Builder(make_inventory({"w": 3}, {"w": (("w",),)}))
-    builder.word("w", 0)
-    network = builder.finish([(0, 0.0)], enumerate(-leave), ["w"], 1)
+    inventory = make_inventory({"w": 3}, {"w": (("w",),)})
+    network = transcript_network(inventory, ["w"])
+    network = dataclasses.replace(network, graph=network.graph._replace(final=-leave.astype("f")))
     timed = timing.Timing(np.log(stay), leave, None, np.ones(3, bool))
     start = Gaussians(np.full((3, 2), 0.5), mean, np.full(mean.shape, 4.0))
     parameters = jax.device_put(acoustic.Parameters(np.zeros(2), np.ones(2), (start,), timed))
@@ -49,9 +70,12 @@ def test_one_step_equals_hmmlearns():
         segjax.corpus_from_arrays(arrays).utterances, toy.model().front_end, [], "given", None
     )
     excerpts = [Excerpt(i, 0, len(a), network) for i, a in enumerate(arrays)]
-    density = acoustic.Density(FAMILIES["gmm"], ModelOptions(variance_floor=1e-6))
-    new, likelihood, _ = em.iterate(
-        density, "baum_welch", parameters, Batches(speech, excerpts, BatchCost(2))
+    options = ModelOptions(variance_floor=1e-6)
+    model = dataclasses.replace(
+        toy.model(), inventory=inventory, parameters=parameters, options=options
+    )
+    new, likelihood, _ = em.maximise(
+        model.density, parameters, *expectations(model, speech, excerpts)
     )
 
     assert likelihood * len(data[0]) == pytest.approx(before, rel=1e-5)
@@ -110,55 +134,49 @@ def test_statistics_do_not_depend_on_order_or_batch_size(monkeypatch):
     model = toy.model()
     speech = read_features(toy.unseen().utterances, model.front_end, [], "given", None)
     excerpts = transcript_excerpts(speech, model.inventory)
-
-    def step(order):
-        return em.iterate(
-            model.density, "baum_welch", model.parameters, Batches(speech, order, BatchCost(2))
-        )
-
-    together = step(excerpts)
-    monkeypatch.setitem(plans._BATCH_CELLS, "cpu", 1)
-    for ours, theirs in zip(*map(jax.tree.leaves, (together, step(excerpts[::-1]))), strict=True):
-        np.testing.assert_allclose(ours, theirs, rtol=1e-4, atol=1e-5)
+    together = expectations(model, speech, excerpts)
+    monkeypatch.setattr(blocks, "_MOST_ON_A_CPU", 128)
+    assert len(blocks.Blocks(speech)) > 3
+    assert_close(expectations(model, speech, excerpts[::-1]), together, 1e-4)
 
 
 @pytest.mark.parametrize("family", ["gmm", "segmental", "variable"])
-def test_packed_utterances_give_the_statistics_of_separate_ones(family, monkeypatch):
+def test_utterances_end_to_end_give_the_statistics_of_separate_ones(family, caplog):
     model, words = toy.model(family), toy.corpus(14, seed=2, max_words=1).utterances
-    words = [
-        dataclasses.replace(u, conditions={"snr": 20.0 * (i % 2)}) for i, u in enumerate(words)
-    ]
-    speech = read_features(words, model.front_end, list(model.condition_ranges), "given", None)
-    excerpts = transcript_excerpts(speech, model.inventory)
-    monkeypatch.setattr(plans, "_PACK_SIZES", (4,))
-    monkeypatch.setattr(plans, "_PACK_PADDING", 9)
-    alone, packed = (Batches(speech, excerpts, BatchCost(2, trains=t)) for t in (False, True))
-    assert (alone.pack, packed.pack) == (1, 4)
-    steps = (em.iterate(model.density, "baum_welch", model.parameters, b) for b in (alone, packed))
-    for ours, theirs in zip(*map(jax.tree.leaves, steps), strict=True):
-        np.testing.assert_allclose(ours, theirs, rtol=2e-3, atol=2e-3)
-
-
-@pytest.mark.parametrize("method", ["baum_welch", "viterbi"])
-@pytest.mark.parametrize("family", ["gmm", "segmental"])
-def test_utterances_end_to_end_give_the_statistics_of_separate_ones(family, method):
-    model, words = toy.model(family), toy.corpus(24, seed=2, max_words=1).utterances
-    long, short = np.tile(words[0].features, (5, 1)), words[1].features[:1]  # this one has no path
+    long, short = np.tile(words[0].features, (2, 1)), words[1].features[:1]  # this one has no path
     words += tuple(
         dataclasses.replace(words[0], id=f"odd{len(x)}", features=x) for x in (long, short)
     )
-    speech = read_features(words, model.front_end, [], "given", None)
-    excerpts = [e._replace(at_least=0) for e in transcript_excerpts(speech, model.inventory)]
-    alone, joined = (
-        Batches(speech, excerpts, BatchCost(2, trains=True, end_to_end=e)) for e in (False, True)
+    speech = read_features(words, model.front_end, list(model.condition_ranges), "given", None)
+    total, frames, sums = expectations(model, speech, transcript_excerpts(speech, model.inventory))
+    graphs = [segjax.transcript_graph(model, u.words) for u in words[:-1]]
+    padded = np.stack([np.pad(u.features, ((0, 60 - len(u.features)), (0, 0))) for u in words[:-1]])
+    lengths = speech.features.lengths[:-1]
+    step = jax.jit(jax.vmap(segjax.e_step, (None, 0, 0, 0, 0)))
+    each = step(model, trellis.stack_graphs(graphs), padded, lengths, speech.conditions[:-1])
+    assert_close((total, sums), jax.tree.map(lambda x: x.sum(0), each), 2e-3)
+    assert (
+        frames == lengths.sum()
+        and "left out of this iteration: utterance odd1" in caplog.text.replace("arrays[0]: ", "")
     )
-    assert (alone._batch(0).length.ndim, joined._batch(0).length.ndim) == (1, 2)
-    passes = (em._expect(model.density, method, model.parameters, b, None) for b in (alone, joined))
-    (totals, sums), (own_totals, own_sums) = passes
-    assert totals[-1] == -np.inf < totals[:-2].min()
-    np.testing.assert_allclose(own_totals, totals, rtol=1e-5)
-    for ours, theirs in zip(*map(jax.tree.leaves, (own_sums, sums)), strict=True):
-        np.testing.assert_allclose(ours, theirs, rtol=2e-3, atol=2e-3)
+
+
+@pytest.mark.parametrize("family", ["gmm", "segmental"])
+def test_viterbi_statistics_count_the_frames_of_the_best_paths(family):
+    model, words = toy.model(family), toy.unseen().utterances[:3]
+    speech = read_features(words, model.front_end, [], "given", None)
+    total, _, sums = expectations(
+        model, speech, transcript_excerpts(speech, model.inventory), trellis.MAX
+    )
+    scores, counts = [], np.zeros(model.num_states)
+    for utterance in words:
+        graph = segjax.transcript_graph(model, utterance.words)
+        path = trellis.viterbi(graph, segjax.log_likelihoods(model, utterance.features))
+        scores.append(float(path.score))
+        np.add.at(counts, graph.emission[path.node], 1)
+    assert total == pytest.approx(sum(scores), rel=1e-5)
+    segments = sums.timing.segments
+    np.testing.assert_allclose(segments @ np.arange(1, segments.shape[1] + 1), counts, atol=1e-4)
 
 
 def test_the_density_of_offset_narrow_features_agrees_with_float64():
@@ -168,7 +186,7 @@ def test_the_density_of_offset_narrow_features_agrees_with_float64():
     model = segjax.train(segjax.corpus_from_arrays(arrays, ["w"] * 4), **options)
     frames = np.concatenate(arrays).astype(float)
     expected = norm.logpdf(frames, frames.mean(0), frames.std(0)).sum(1)
-    found, _ = acoustic.emission_scores(model.density, model.parameters, Observation(frames, None))
+    found = acoustic.score_tile(model.density, model.parameters, None, Observation(frames, None))
     np.testing.assert_allclose(found[:, 0], expected, atol=1e-3)
 
 
@@ -176,16 +194,10 @@ def test_the_density_of_offset_narrow_features_agrees_with_float64():
 def test_long_recordings_are_scored_in_blocks_to_the_same_values(family, monkeypatch):
     model, frames = toy.model(family), toy.unseen().utterances[2].features
     arguments = (model.density, model.parameters, Observation(frames, None))
-    whole = acoustic.scores_in_blocks(*arguments)
-    monkeypatch.setattr(acoustic, "_BLOCK_FRAMES", 16)
+    whole = acoustic.score_utterance(*arguments)
+    monkeypatch.setattr(acoustic, "_TILE", 16)
     assert len(frames) > 32
     real = slice(model.options.max_duration, None)  # earlier segments would start before frame 0
     np.testing.assert_allclose(
-        acoustic.scores_in_blocks(*arguments)[real], whole[real], rtol=1e-4, atol=1e-3
+        acoustic.score_utterance(*arguments)[real], whole[real], rtol=1e-4, atol=1e-3
     )
-
-
-@pytest.mark.parametrize("largest", [50, 1 << 62])
-def test_distinct_keys_are_numpys_whether_or_not_their_places_fit_beside_them(largest):
-    keys = np.random.default_rng(0).integers(0, largest, 100).repeat(2)[::-1]
-    np.testing.assert_equal(posteriors._distinct(keys), np.unique(keys, return_inverse=True))

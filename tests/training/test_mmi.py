@@ -6,17 +6,15 @@ import pytest
 from scipy.special import logsumexp
 
 import segjax
-from segjax.batching.band_pass import Cells
-from segjax.batching.batches import Excerpt, PaddedExcerpt
+from segjax.batching.blocks import Blocks, Labels
 from segjax.corpus.feature_set import read_features
-from segjax.decoding.forced import transcript_excerpts
 from segjax.emissions.family import Observation
-from segjax.graphs import padding
-from segjax.graphs.networks import transcript_network
 from segjax.model import acoustic
+from segjax.search.forced import transcript_excerpts
 from segjax.training import mmi, mmi_networks
+from segjax.training.mmi_batches import Examples
 from segjax.training.mmi_networks import Stretch
-from segjax.training.mmi_objective import Boost, gradient_step, objective
+from segjax.training.mmi_objective import Boost, Example, gradient_step, objective
 from tests import toy
 
 
@@ -29,15 +27,13 @@ def test_the_gradient_equals_finite_differences(family):
         mmi_networks.word_network(model),
         transcript_excerpts(speech, model.inventory),
     )
-    batch = mmi._batches(model, speech, excerpts, denominator, 1)._batch(0)
+    batch = next(Examples(model, speech, excerpts, denominator, 1).batches(Blocks(speech)[0]))
     rng, emission = np.random.default_rng(0), model.parameters.emission
     sizes = jax.tree.map(lambda x: rng.uniform(size=x.shape).astype("f"), emission)
 
     def at(direction, distance):
         step = jax.tree.map(lambda x: np.float32(distance) * x, direction)
-        return gradient_step(
-            model.density, model.parameters, step, 0.1, padding.unpadded(denominator), batch
-        )
+        return gradient_step(model.density, model.parameters, step, 0.1, denominator.graph, batch)
 
     # Uphill in every parameter: if terms cancel, curvature and rounding swamp the slope.
     gradient = at(sizes, 0)[1]
@@ -55,12 +51,10 @@ def two_words():
     return segjax.train(corpus, **{**toy.QUICK, "silence_states": 0, "mixtures": 1}), a, b
 
 
-def test_a_transcript_padded_to_the_size_of_the_model_reads_its_own_states():
+def test_a_transcript_that_has_no_rival_has_an_objective_of_0():
     model, _, b = two_words()
-    network = transcript_network(model.inventory, ["b"])
-    layout = padding.stack([network], (4, 4, 0, 0), padding.common_shortcuts([network]))
-    example = PaddedExcerpt(Observation(b, np.zeros(0)), 9, jax.tree.map(lambda x: x[0], layout))
-    denominator = padding.unpadded(mmi_networks.word_network(model))
+    example = Example(Observation(b, np.zeros(0)), 9, segjax.transcript_graph(model, "b"))
+    denominator = mmi_networks.word_network(model).graph
     value, _ = objective(model.density, model.parameters, 1.0, denominator, None, example)
     assert value == pytest.approx(0, abs=1e-3)
 
@@ -72,7 +66,7 @@ def test_the_boosted_objective_of_a_chunk_is_a_sum_over_all_sequences_of_states(
     bigram = {(0, 1): 1, (1, 2): 0.5, (1, 0): 0.5, (2, 3): 1, (3, 0): 1}
     start = np.array([3, 3, 3, 2]) / 11  # one more than the times that each state is left
     observation = Observation(np.concatenate([b[:1], a[:2], b[1:3]]), np.zeros(0))
-    scores = np.asarray(acoustic.emission_scores(model.density, model.parameters, observation)[0])
+    scores = np.asarray(acoustic.score_tile(model.density, model.parameters, None, observation))
     loop, leave = map(np.asarray, model.parameters.timing[:2])
 
     right, rivals = {}, {}
@@ -91,14 +85,14 @@ def test_the_boosted_objective_of_a_chunk_is_a_sum_over_all_sequences_of_states(
     above, below = (
         logsumexp([s + boost * wrong(p) for p, s in x.items()]) for x in (right, rivals)
     )
-    chunk = padding.unpadded(mmi_networks.chunks(aligned)[0].network)
+    chunk = mmi_networks.chunks(aligned)[0].network.graph
     value, errors = jax.jit(objective, static_argnums=0)(
         model.density,
         model.parameters,
         scale,
-        padding.unpadded(mmi_networks.state_bigram(aligned, 4)),
+        mmi_networks.state_bigram(aligned, 4).graph,
         Boost(boost, phone),
-        PaddedExcerpt(observation, 5, chunk),
+        Example(observation, 5, chunk),
     )
     assert value == pytest.approx(above - below, abs=1e-3)
     assert errors == wrong(max(rivals, key=rivals.get)) > 0
@@ -111,16 +105,14 @@ def test_chunks_of_a_long_recording_are_bounded_and_cover_it():
     assert [e.first for e in found] + [15010] == [10] + [e.stop for e in found]
     for e in found:
         visits = [s for s, _ in itertools.groupby(state[e.first - 10 : e.stop - 10])]
-        assert e.network.states.tolist() == visits
+        assert e.network.graph.emission.tolist() == visits
 
 
-def test_marks_that_touch_are_joined_and_a_gap_divides_them():
-    def marked(first, stop, state):
-        ends, lengths = np.array([stop - first - 1, 0]), np.array([stop - first - 1, 1])
-        cells = Cells(0, ends, lengths, np.array([state + 1, state]), None, None, None)
-        return Excerpt(0, first, stop, None), cells
-
-    found = mmi_networks.stretches([marked(1, 4, 0), marked(4, 6, 2), marked(8, 10, 4)])
+def test_frames_without_a_state_divide_an_utterance_into_stretches():
+    speech = read_features(toy.unseen().utterances[:1], toy.model().front_end, [], "given", None)
+    labels, block = Labels(), Blocks(speech)[0]
+    labels.add(block, np.pad([0, 1, 1, 2, 3, -1, -1, 4, 5], (1, block.size), constant_values=-1))
+    found = mmi_networks.stretches(labels)
     assert [(s.first, s.state.tolist()) for s in found] == [(1, [0, 1, 1, 2, 3]), (8, [4, 5])]
 
 

@@ -5,14 +5,15 @@ import numpy as np
 import pytest
 
 import segjax
-from segjax.batching import batches
+from segjax.batching import rows
 from segjax.corpus.feature_set import frames_of
 from segjax.corpus.transcripts import in_words_of
-from segjax.features.pipeline import block_features
+from segjax.features.pipeline import blocks_step
 from segjax.features.settings import FrontEnd
 from segjax.formats.records import Span
 from segjax.model.store import arrays_of
-from segjax.training import em
+from segjax.search.banded import follow_step
+from segjax.training.cells import accumulate_step
 from segjax.training.partition import _recut
 from segjax.training.settings import read_settings
 from segjax.training.targets import prepare
@@ -90,7 +91,7 @@ def test_digital_silence_keeps_variances_at_the_floor(family):
     assert all(np.isfinite(h.score) for h in segjax.decode(model, corpus).hypotheses.values())
 
 
-def test_fifty_lengths_compile_no_more_than_their_buckets():
+def test_fifty_lengths_compile_each_step_once():
     rng = np.random.default_rng(0)
     arrays = [0.1 * rng.normal(size=2000 + 83 * n) for n in range(50)]
     corpus = segjax.corpus_from_arrays(arrays, ["w"] * 50, sample_rate=8000)
@@ -100,12 +101,12 @@ def test_fifty_lengths_compile_no_more_than_their_buckets():
         compiled.append(event.endswith("jaxpr_to_mlir_module_duration"))
 
     jax.monitoring.register_event_duration_secs_listener(count)
-    steps = (block_features, em.score_step, em.occupancy_step)
+    steps = (blocks_step, follow_step, accumulate_step)
     before = [step._cache_size() for step in steps]
     segjax.train(corpus, cepstra=7, mixtures=1)
     jax.monitoring.unregister_event_duration_listener(count)
     assert [step._cache_size() - n for step, n in zip(steps, before, strict=True)] == [1, 1, 1]
-    assert 3 <= sum(compiled) <= 8
+    assert 3 <= sum(compiled) <= 10
 
 
 def test_marks_that_cover_almost_nothing_get_a_warning(caplog):
@@ -156,7 +157,7 @@ def test_non_linear_partition_gives_equal_shares_of_change():
 
 def test_an_oversized_trellis_is_refused_before_it_is_allocated(monkeypatch):
     model = toy.model()
-    monkeypatch.setattr(batches, "MAX_TRELLIS_BYTES", 100)
+    monkeypatch.setattr(rows, "MAX_TRELLIS_BYTES", 100)
     with pytest.raises(segjax.InputError, match=r"utterance 0000\d\d: .* cut it into shorter"):
         segjax.align(model, toy.unseen())
 

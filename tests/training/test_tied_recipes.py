@@ -10,11 +10,13 @@ import pytest
 
 import segjax
 from segjax import trellis
-from segjax.batching import bands
-from segjax.decoding import adapt_means, align
-from segjax.decoding.setup import DecoderOptions, model_features
+from segjax.adaptation import means
+from segjax.alignment import align
+from segjax.batching import blocks
 from segjax.graphs.inventory import SILENCE
 from segjax.graphs.tree import word_positions
+from segjax.search import banded
+from segjax.tasks import DecoderOptions, model_features
 from segjax.training import checkpoints, em, job
 from tests import toy
 
@@ -120,7 +122,7 @@ def test_an_aligner_adapts_by_the_known_words_unless_too_many_are_unknown():
     def heard(change, first_pass=align._first_pass):
         changed = [dataclasses.replace(u, words=change(u.words)) for u in spoken]
         return np.concatenate(
-            [*model_features(sat, changed, DecoderOptions(), first_pass).features]
+            [*blocks.arrays(model_features(sat, changed, DecoderOptions(), first_pass))]
         )
 
     guided, blind = heard(lambda words: words), heard(lambda words: words, None)
@@ -162,7 +164,7 @@ def test_only_a_speaker_who_says_enough_gets_means_of_their_own(monkeypatch):
     brief = [dataclasses.replace(u, id=f"b{u.id}") for u in corpus(range(11, 12)).utterances[:15]]
     both = segjax.Corpus((*talkative, *brief))
     frames = sum(len(u.features) for u in brief)
-    monkeypatch.setattr(adapt_means, "FEWEST_FRAMES", frames)
+    monkeypatch.setattr(means, "FEWEST_FRAMES", frames)
     plain, adapted = (
         segjax.decode(sat, both, adapt_means=wanted, lattices=True).hypotheses
         for wanted in (False, True)
@@ -241,7 +243,7 @@ def test_a_banded_run_resumes_in_any_stage_to_the_same_model(tmp_path, monkeypat
     with monkeypatch.context() as patch:
         patch.setattr(checkpoints, "save", keeping)
         whole = segjax.train(long, recipe="sat", checkpoint=tmp_path / "state", **QUICK)
-    assert len(segjax.transcript_graph(whole, long.utterances[0].words).source) > bands.NARROWEST
+    assert len(segjax.transcript_graph(whole, long.utterances[0].words).source) > banded.NARROWEST
     assert {"flat start", "monophones", "triphone", "lda", "sat"} <= set(saved)
     for stage in ("triphone", "lda", "sat"):
         (tmp_path / "state").write_bytes(saved[stage])

@@ -6,8 +6,9 @@ import numpy as np
 import pytest
 
 from segjax.trellis import MAX, forward, posteriors, segment_sums, viterbi
+from segjax.trellis.backtrace import backtrace
 from segjax.trellis.graph import Shortcuts, make_graph
-from segjax.trellis.survivor import survivor_viterbi
+from segjax.trellis.recursion import Marking, masked, sweep
 from tests.enumeration import (
     all_paths,
     chain,
@@ -137,6 +138,13 @@ def test_float32_holds_over_100000_frames():
     np.testing.assert_allclose(posteriors(small.compiled(), scores), expected, atol=2e-4)
 
 
+def marked_viterbi(graph, scores, length, sets):
+    """The best path, and the marks [L, N] that the survivors carry after the last frame."""
+    marking = Marking(sets, lambda time, marks: jnp.zeros(len(graph.source)))
+    swept = sweep(MAX, graph, masked(scores, length), length, marking=marking)
+    return backtrace(graph, swept, length), swept.carry.marks
+
+
 @pytest.mark.parametrize("seed", range(3))
 def test_a_bound_on_the_jumps_changes_no_result(seed):
     rng = np.random.default_rng(seed)
@@ -147,8 +155,8 @@ def test_a_bound_on_the_jumps_changes_no_result(seed):
     scores, marks = rng.normal(size=(12, 3)).astype("f"), jnp.eye(8, dtype=bool)
 
     def results(graph):
-        found = survivor_viterbi(graph, scores, 12, marks, observe=lambda _, marks: marks)
-        return jax.tree.leaves((posteriors(graph, scores), found.path, found.observed[-1, :, -1]))
+        path, carried = marked_viterbi(graph, scores, 12, marks)
+        return jax.tree.leaves((posteriors(graph, scores), path, carried[:, -1]))
 
     for ours, expected in zip(results(bounded), results(plain), strict=True):
         np.testing.assert_allclose(ours, expected, atol=1e-5)
@@ -178,7 +186,7 @@ def test_segment_sums_are_window_sums():
 def test_survivors_without_a_segment_score_are_plain_viterbi(shape):
     rng = np.random.default_rng(2)
     graph, scores = random_graph(rng).compiled(), rng.normal(size=shape).astype("f")
-    found = survivor_viterbi(graph, scores, 7, jnp.ones((1, 4), bool)).path
+    found = marked_viterbi(graph, scores, 7, jnp.ones((1, 4), bool))[0]
     for ours, plain in zip(found, viterbi(graph, scores, 7), strict=True):
         np.testing.assert_allclose(ours, plain, atol=1e-5)
 
@@ -186,7 +194,13 @@ def test_survivors_without_a_segment_score_are_plain_viterbi(shape):
 @pytest.mark.parametrize("shape", [(9, 4), (9, 2, 4)], ids=["frames", "segments"])
 def test_marks_are_the_boundaries_of_the_surviving_path(shape):
     scores = np.random.default_rng(3).normal(size=shape).astype("f")
-    found = survivor_viterbi(
-        chain(4).compiled(), scores, 9, jnp.eye(4, dtype=bool), observe=lambda _, marks: marks
-    )
-    assert found.observed[-1, :, -1].tolist() == np.flatnonzero(found.path.entered).tolist()
+    graph, noted = chain(4).compiled(), []
+
+    def note(time, marks):
+        jax.debug.callback(noted.append, marks[:, -1], ordered=True)
+        return jnp.zeros(4)
+
+    swept = sweep(MAX, graph, masked(scores, 9), 9, marking=Marking(jnp.eye(4, dtype=bool), note))
+    path = backtrace(graph, swept, 9)
+    jax.effects_barrier()
+    assert noted[-1].tolist() == np.flatnonzero(path.entered).tolist()

@@ -7,13 +7,11 @@ import re
 from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 
-import soundfile
-
 from segjax.corpus.layouts.reading import Reading
 from segjax.corpus.layouts.recordings import children
 from segjax.corpus.utterances import Corpus, Utterance
 from segjax.errors import InputError
-from segjax.formats.audio import read_audio
+from segjax.formats.audio import open_sound
 from segjax.formats.lexicon import collect_lexicon
 from segjax.formats.records import Lexicon, Span
 from segjax.formats.text import read_lines
@@ -142,7 +140,5 @@ def _read_speaker(
 
 
 def _sample_rate(audio: Path) -> int:
-    try:
-        return int(soundfile.info(audio).samplerate)
-    except soundfile.SoundFileError:
-        return read_audio(audio).rate  # which names the cause, such as shorten compression
+    with open_sound(audio) as sound:
+        return int(sound.samplerate)

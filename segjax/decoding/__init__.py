@@ -1,1 +1,0 @@
-"""Recognition, forced alignment, lattices, rescoring and speaker adaptation."""

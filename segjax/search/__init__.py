@@ -1,0 +1,1 @@
+"""The best paths through speech: exactly, in a band, or with a beam."""
