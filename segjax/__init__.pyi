@@ -3,6 +3,7 @@ from .alignment.align import align as align
 from .api.functional import compute_features as compute_features
 from .api.functional import corpus_features as corpus_features
 from .api.functional import decoding_graph as decoding_graph
+from .api.functional import denominator_graph as denominator_graph
 from .api.functional import e_step as e_step
 from .api.functional import log_likelihoods as log_likelihoods
 from .api.functional import m_step as m_step
@@ -19,6 +20,8 @@ from .emissions.family import Estimation as Estimation
 from .emissions.family import Evaluation as Evaluation
 from .emissions.family import Family as Family
 from .emissions.family import ModelOptions as ModelOptions
+from .emissions.network import NetworkOptions as NetworkOptions
+from .emissions.network import network_family as network_family
 from .emissions.scopes import PerSpeaker as PerSpeaker
 from .emissions.scopes import Shared as Shared
 from .errors import InputError as InputError
@@ -31,6 +34,7 @@ from .model.store import save_model as save_model
 from .options import option as option
 from .recognition.recognise import decode as decode
 from .recognition.rescore import rescore as rescore
+from .training.objectives import mmi_loss as mmi_loss
 from .training.train import train as train
 
 __version__: str

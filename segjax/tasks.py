@@ -139,7 +139,11 @@ def model_features(
     _warn_of_other_kinds(model, utterances)
     transforms, labels = adapter(model, speech, first_pass) if model.adaptation else (None, None)
     speech = dataclasses.replace(
-        speech, projection=model.projection, transforms=transforms, labels=labels
+        speech,
+        projection=model.projection,
+        transforms=transforms,
+        labels=labels,
+        encoder=model.encoder,
     )
     if conditioning.reads_background(model.options):
         speech = with_background(model, speech)

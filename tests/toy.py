@@ -26,6 +26,7 @@ QUICK = {
     "iterations": 3,
     "lm_weight": 1.0,
 }
+NETWORK = {"width": 24, "layers": 2, "epochs": 12, "mmi_epochs": 2, "learning_rate": 0.02}
 
 
 def speak(phones, rng, noise=0.5):
@@ -65,7 +66,7 @@ def unseen():
 
 @functools.cache
 def model(family="gmm", **options):
-    own = {"lm_weight": 0.1} if family == "cdn" else {}
+    own = {"cdn": {"lm_weight": 0.1}, "tdnn": NETWORK}.get(family, {})
     return segjax.train(corpus(), model=family, **{**QUICK, **own, **options})
 
 

@@ -39,11 +39,12 @@ class Speakers(NamedTuple):
 def by_adaptation(model: Model, speech: FeatureSet) -> list[tuple[Model, FeatureSet]]:
     """The speech in parts, each with the model that recognises it best.
 
-    A model that learnt from adapted speech fits other speech badly, so that gets its twin.
+    A model that learnt from adapted speech fits other speech badly, so that gets its twin. A
+    network has learnt from both kinds.
     """
     if model.adaptation is None or speech.transforms is None or (adapted := speech.adapted).all():
         return [(model, speech)]
-    if model.history.get("adapted_share", 1) < 0.5:
+    if model.history.get("adapted_share", 1) < 0.5 or model.encoder:
         return [(model, speech)]
     twin = speaker_independent(model)
     plain = dataclasses.replace(speech, projection=twin.projection, mean_changes={})

@@ -16,6 +16,7 @@ from jax.typing import ArrayLike
 
 from segjax import trellis
 from segjax.batching import blocks
+from segjax.batching.rows import Excerpt
 from segjax.corpus.utterances import Corpus
 from segjax.emissions import scopes, timing
 from segjax.emissions.family import Observation
@@ -26,8 +27,11 @@ from segjax.graphs import networks
 from segjax.graphs.builder import Network
 from segjax.model import acoustic
 from segjax.model.model import Model, with_parameters
+from segjax.search.forced import alignable, transcript_excerpts
 from segjax.tasks import DecoderOptions, configure, model_features, transcripts
 from segjax.training import em
+from segjax.training.alignments import aligned_states
+from segjax.training.denominator import phone_ngram, phones_of
 from segjax.trellis import Graph, Path
 
 
@@ -66,6 +70,23 @@ def transcript_graph(model: Model, words: str | Sequence[str]) -> Graph:
     if unknown := [word for word in words if word not in model.inventory.lexicon]:
         raise InputError(f"words: {', '.join(unknown)} not in the model's lexicon")
     return _over_states(model, networks.transcript_network(model.inventory, words))
+
+
+def denominator_graph(model: Model, corpus: Corpus, **options: Any) -> Graph:
+    """For `mmi_loss`: a phone n-gram in the model's states, counted as it aligns `corpus`."""
+    model, chosen = configure(model, DecoderOptions, options)
+    speech = model_features(model, corpus.utterances, chosen, transcripts)
+    words = alignable(model.inventory, dict(enumerate(transcripts(model, speech))))
+
+    def excerpts_of(block: blocks.Block) -> list[Excerpt]:
+        own = {index: words[index] for index in block.starts if index in words}
+        return transcript_excerpts(speech, model.inventory, own)
+
+    labels = aligned_states(model, speech, excerpts_of)
+    if not (alignments := [labels[index] for index in labels]):
+        raise InputError("corpus: none of its transcripts could be aligned")
+    graph = phone_ngram(alignments, phones_of(model.inventory))
+    return acoustic.with_transitions(graph, jax.device_get(model.parameters.timing))
 
 
 class DecodingGraph(NamedTuple):
@@ -120,6 +141,8 @@ def e_step(
     graph: its emission ids are states, whose transitions are taken from `model`.
     length: how many frames are real. With no path the result is −inf and all zeros.
     """
+    if model.encoder:
+        raise InputError(f"a {model.family} model is trained by its gradient, and has no E-step")
     _require("graph.emission", graph.emission, (None,))
     observation = _observation(model, frames, conditions, speaker)
     length = jnp.asarray(len(observation.frames) if length is None else length)

@@ -19,6 +19,8 @@ from segjax.corpus.feature_set import FeatureSet
 from segjax.corpus.feature_store import ArrayStore
 from segjax.emissions.family import Observation
 from segjax.features.projection import Projection, project
+from segjax.model import acoustic
+from segjax.model.acoustic import Density, Parameters
 from segjax.progress import progress
 from segjax.trellis.graph import AnyArray
 
@@ -30,14 +32,16 @@ _MOST_FRAMES = 1 << 21  # a block's sums are in float32
 _MOST_ON_A_CPU = 1 << 17  # the allocator gives larger arrays back, and must map them again
 _FRAME_BYTES = 2048  # that forward-backward in a band takes
 _FEWEST_VOICES = 16
+_ENCODED = {True: (256, 1), False: (256, 128)}  # frames in a tile, and tiles at once; by `is_cpu`
 _SLOTS_AT_ONCE = 32  # on a CPU, whose cache holds their spliced frames
 
 
 class Frames(NamedTuple):
     """A block's N frames, and for each of its N / SLOT slots what is known of the utterance there.
 
-    values: [N, F]. first, last: the utterance's outermost frames. conditions: [N / SLOT, C].
-    speaker: as in an `Observation`. voice: its number among the block's voices.
+    values: [N, F], and then any network's embeddings. first, last: the utterance's outermost
+    frames. conditions: [N / SLOT, C]. speaker: as in an `Observation`.
+    voice: its number among the block's voices.
     means: for MLLR, each state's class [S] and each voice's changes [V, classes, F, F + 1].
     """
 
@@ -162,6 +166,7 @@ class Labels:
 
 def arrays(speech: FeatureSet) -> Iterator[np.ndarray]:
     """Each utterance's features [T, F] in turn, on the host."""
+    speech = dataclasses.replace(speech, encoder=None)
 
     def fetch(block: Block) -> list[np.ndarray]:
         values = np.asarray(block.frames.values)
@@ -219,10 +224,43 @@ def _upload(block: Block) -> Frames:
     normalising = (features.shift[utterance], features.scale[utterance])
     values = transform_step(frames, *normalising, speech.projection, transforms)
     frames = frames._replace(values=values)
+    if speech.encoder is not None:
+        frames = frames._replace(values=encode_step(*speech.encoder, frames, *_tiles(block)))
     if not speech.mean_changes:
         return frames
     changes = table(speech.mean_changes, 0 * next(iter(speech.mean_changes.values())))
     return frames._replace(means=jax.device_put((speech.mean_classes, changes)))
+
+
+def _tiles(block: Block) -> tuple[np.ndarray, int]:
+    """The first frames [K, B] of tiles that cover the utterances, and the rows that are in use."""
+    size, together = _ENCODED[devices.is_cpu()]
+    firsts = [x for i in block.starts for x in range(*block.rows(i).indices(block.size)[:2], size)]
+    room = -(-block.size // SLOT // together) * together
+    return np.resize(np.array(firsts, np.int32), room).reshape(-1, together), -(
+        -len(firsts) // together
+    )
+
+
+@jax.jit(static_argnums=0)
+def encode_step(
+    density: Density, parameters: Parameters, frames: Frames, firsts: Array, count: Array
+) -> Array:
+    """[N, F + H] `acoustic.encoded` for a block, in the first `count` rows of its `_tiles`."""
+    (before, after), size = acoustic.context(density), _ENCODED[devices.is_cpu()][0]
+
+    def of_tile(first: Array) -> tuple[Array, Array]:
+        seen = frames.observe(frames.within(first, first + jnp.arange(-before, size + after)))
+        rows = first + jnp.arange(size)
+        rows = jnp.where(rows == frames.within(first, rows), rows, len(frames.values))
+        return rows, acoustic.encoded(density, parameters, seen)
+
+    def fill(number: Array, values: Array) -> Array:
+        rows, own = jax.vmap(of_tile)(firsts[number])
+        return values.at[rows].set(own, mode="drop")
+
+    width = jax.eval_shape(of_tile, firsts[0, 0])[1].shape[1]
+    return jax.lax.fori_loop(0, count, fill, jnp.zeros((len(frames.values), width)))
 
 
 @jax.jit

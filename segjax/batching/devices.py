@@ -1,7 +1,8 @@
 """Giving batches to this host's devices, and adding up their results.
 
 A batch runs whole on one device. The devices share nothing but the model, so none waits for
-another, and each loop stops at its own batch's length.
+another, and each loop stops at its own batch's length. Only training by gradient, whose
+updates must wait for each other, divides a batch among them.
 """
 
 import functools
@@ -13,6 +14,7 @@ from typing import Any, TypeVar
 
 import jax
 import numpy as np
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 T = TypeVar("T")
 R = TypeVar("R")
@@ -67,6 +69,15 @@ def on_each_device(tree: T) -> Callable[[], T]:
     """A function that gives `tree` on the device of the item in hand, and uploads it only once."""
     placed = functools.cache(lambda device: jax.device_put(tree))
     return lambda: placed(jax.config.values["jax_default_device"])
+
+
+def shared_out(whole: tuple, rows: Any) -> tuple:
+    """(*whole, rows) for one call on all of this host's devices, which divide the rows' axis 1."""
+    if jax.local_device_count() == 1:
+        return (*whole, rows)
+    mesh = Mesh(jax.local_devices(), "rows")
+    each, divided = (NamedSharding(mesh, PartitionSpec(*axes)) for axes in ((), (None, "rows")))
+    return (*jax.device_put(whole, each), jax.device_put(rows, divided))
 
 
 def over_rows(function: Callable[..., R], counts: jax.Array, *rows: Any) -> R:

@@ -91,7 +91,7 @@ def _refuse_another_model(
     settings = read_settings(options, corpus)
     changes = checkpoints.differences(history, {"settings": settings.flat()})
     if not changes:
-        data = recipe.prepare_targets(corpus, settings)[0].fingerprint
+        data = recipe.prepare_targets(corpus, settings).fingerprint
         changes = checkpoints.differences(history, {"settings": {}, "data": data})
     if changes:
         raise InputError(

@@ -25,6 +25,7 @@ class FeatureSet:
     labels: each frame's state in the alignment from which those transforms were learnt.
     mean_classes: [S] each state's class for MLLR, or −1.
     mean_changes: by voice, [classes, F, F + 1].
+    encoder: a network's `Model.encoder`, whose embeddings then follow the features in a block.
     """
 
     utterances: Sequence[Utterance]
@@ -36,6 +37,7 @@ class FeatureSet:
     labels: Any = None
     mean_classes: np.ndarray | None = None
     mean_changes: Mapping[str, np.ndarray] = field(default_factory=dict)
+    encoder: Any = None
 
     @property
     def dimension(self) -> int:

@@ -1,6 +1,6 @@
 """One module per family of emission models. `family.py` says what a family supplies."""
 
-from segjax.emissions import cdn, gmm, indicator, segmental, variable
+from segjax.emissions import cdn, gmm, indicator, segmental, tdnn, variable
 from segjax.emissions.family import Family, ModelOptions
 from segjax.errors import InputError
 
@@ -12,6 +12,7 @@ FAMILIES: dict[str, Family] = {
     "segmental": segmental.FAMILY,
     "variable": variable.FAMILY,
     "indicator": indicator.FAMILY,
+    "tdnn": tdnn.FAMILY,
 }
 _BUILT_IN = frozenset(FAMILIES)
 

@@ -156,6 +156,14 @@ class Evaluation:
     context: Callable[[Any], tuple[int, int]] = lambda options: (0, 0)
 
 
+class Architecture(NamedTuple):
+    """The functions of a neural network, as `network_family` describes them."""
+
+    init: Callable[..., Any]
+    apply: Callable[..., Array]
+    context: Callable[[Any], tuple[int, int]]
+
+
 @dataclass(frozen=True, eq=False)
 class Family:
     """A parameter NamedTuple, an options dataclass, four pure functions, and optional groups.
@@ -167,6 +175,7 @@ class Family:
     accumulate(parameters, observation, posterior, options) → statistics that add over utterances;
         `posterior` has the shape of those components or scores.
     update(parameters, statistics, options) → parameters: the M-step.
+    architecture: only `network_family` gives one. Its family is trained by gradient, not by EM.
     """
 
     parameters: type
@@ -178,6 +187,7 @@ class Family:
     estimation: Estimation = Estimation()
     conditioning: Conditioning = Conditioning()
     evaluation: Evaluation = Evaluation()
+    architecture: Architecture | None = None
 
 
 def count_floats(parameters: Any, fixed: Collection[str] = (), whole: Collection[str] = ()) -> int:

@@ -100,7 +100,7 @@ def _read(folder: Path) -> _Stored:
             json.loads((folder / name).read_text(encoding="utf-8"))
             for name in ("run.json", "metrics.json")
         )
-        flags, defaults = dict(record["flags"]), record.get("defaults") or {}
+        flags, defaults = _current(record["flags"]), record.get("defaults") or {}
         if flags["experiment"] not in DRIVERS:
             raise ValueError(f"there is no study called {flags['experiment']}")
         return _Stored(
@@ -108,13 +108,18 @@ def _read(folder: Path) -> _Stored:
             flags,
             record["seed"],
             Fingerprint(str(record["data"]), dict(record.get("data_parts", {}))),
-            {k: dict(v) for k, v in dict(defaults).items()},
+            {k: _current(v) for k, v in dict(defaults).items()},
             dict(record["versions"]),
             dict(record.get("machine", {})),
             metrics,
         )
     except (ValueError, KeyError, TypeError) as error:
         raise InputError(f"{folder}: run.json or metrics.json is damaged: {error}") from None
+
+
+def _current(options: Any) -> dict[str, Any]:
+    """Without the options of release 0.2 that are gone."""
+    return {k: v for k, v in dict(options).items() if k not in ("mmi_method", "mmi_smoothing")}
 
 
 def _repeats(result: _Stored) -> Iterator[_Stored]:

@@ -4,6 +4,7 @@ import logging
 from dataclasses import dataclass
 
 from segjax.emissions import BASELINE, FAMILIES
+from segjax.emissions.family import Family
 from segjax.errors import InputError
 from segjax.experiments.report import Report, error_plot, error_table, plain
 from segjax.experiments.sizes import floats_per_state, matching
@@ -16,7 +17,9 @@ logger = logging.getLogger(__name__)
 
 @dataclass(frozen=True)
 class Options:
-    families: tuple[str, ...] = option((), "The families to compare. Default: all that apply.")
+    families: tuple[str, ...] = option(
+        (), "The families to compare. Default: all that apply, but no network."
+    )
 
     def __post_init__(self) -> None:
         if unknown := sorted(set(self.families) - set(FAMILIES)):
@@ -27,10 +30,11 @@ def run(study: Study, options: Options) -> Report:
     grammar = "segments" if has_phone_marks(study) else "auto"
     outcomes, mixtures = {}, []
     unfit = {} if options.families else _unfit_families(study)
-    for name in options.families or [name for name in FAMILIES if name not in unfit]:
-        own = matching(study, {"model": name}, like={"model": BASELINE})
+    for name in options.families or [name for name in _mixtures() if name not in unfit]:
+        own: dict = {"model": name}
+        own = matching(study, own, like={"model": BASELINE}) if name in _mixtures() else own
         outcomes[name] = study.test(study.train(**own), grammar=grammar)
-        mixtures.append(own["mixtures"])
+        mixtures.append(own.get("mixtures", ""))
     systems = compared(outcomes)
     report = Report("The families at matched size", {"systems": systems})
     report.parts += [
@@ -44,11 +48,16 @@ def run(study: Study, options: Options) -> Report:
     return report
 
 
+def _mixtures() -> dict[str, Family]:
+    """A network has no size to match, so it is compared only if it is named, at its usual size."""
+    return {name: family for name, family in FAMILIES.items() if family.architecture is None}
+
+
 def _unfit_families(study: Study) -> dict[str, str]:
     """The families that this corpus or front end cannot serve, and why."""
     utterances, causes = [u for part in study.folds[0] for u in part.utterances], {}
     estimated = {"snr"} if all(u.features is None for u in utterances) else set()
-    for name, family in FAMILIES.items():
+    for name, family in _mixtures().items():
         try:
             floats_per_state(study, {"model": name})
             options = read_settings(study.options_for(model=name)).model

@@ -7,7 +7,7 @@ from segjax.experiments.compare import Options
 from segjax.experiments.report import Report, error_plot, error_table, fewer_errors
 from segjax.experiments.study import Study, System, compared
 from segjax.training import recipe
-from segjax.training.mmi import best_epoch
+from segjax.training.descent import best_epoch
 from segjax.training.settings import read_settings
 
 __all__ = ["Options", "run"]
@@ -24,12 +24,10 @@ def run(study: Study, options: Options) -> Report:
         systems |= pair
         epochs += ["", best_epoch(mmi.models[0].history)]
         gains += ["", fewer_errors(*pair.values())]
-    whole = study.options_for().get("mmi_method") == "whole"
-    shortfall = "Nor does EM." if whole else "EM learns from all."
     report = Report("Discriminative training", {"systems": systems})
     report.parts += [
         "Each MMI model is paired with the EM model that it started from. A tenth of the training "
-        f"speakers choose MMI's last epoch, and MMI does not learn from them. {shortfall}",
+        "speakers choose MMI's last epoch, and MMI does not learn from them. EM learns from all.",
         error_table(systems, {"fewer errors": gains, "epoch kept": epochs}, times=True),
     ]
     report.plot("errors", error_plot(systems))

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from segjax.emissions import mixtures, scopes
+from segjax.emissions import mixtures, network, scopes
 from segjax.emissions.background import Background
 from segjax.emissions.boundaries import Boundaries
 from segjax.emissions.family import Family, ModelOptions, Observation
@@ -37,6 +37,13 @@ class Parameters(NamedTuple):
     background: Background | None = None
 
 
+class Encoder(NamedTuple):
+    """A network, whose embeddings must follow each frame's features before it can score them."""
+
+    density: Density
+    parameters: Parameters
+
+
 def restrict(parameters: Parameters, states: AnyArray) -> Parameters:
     """The model of just these states, so that the others are never scored."""
     emission, timing = scopes.per_state(
@@ -57,8 +64,26 @@ def standardise(parameters: Parameters, frames: Array) -> Array:
     return (frames - parameters.centre) * (1 / parameters.scale)
 
 
+def context(density: Density) -> tuple[int, int]:
+    """The features before and after a frame that its score depends on."""
+    family = density.family
+    return (family.architecture or family.evaluation).context(density.options)
+
+
+def encoded(density: Density, parameters: Parameters, observation: Observation) -> Array:
+    """[T, F + H] a network's frames: the features, and their embeddings. They take `context`."""
+    assert density.family.architecture is not None
+    (before, after), frames = context(density), observation.frames
+    seen = observation._replace(frames=standardise(parameters, frames))
+    own = network.encode(density.family.architecture, parameters.emission[0], seen, density.options)
+    return jnp.hstack([frames[before : len(frames) - after], own])
+
+
 def by_stream(parameters: Parameters, observation: Observation) -> list[tuple[Any, Observation]]:
     """Each stream's parameters for this speaker, with its part of the standardised frames."""
+    if isinstance(parameters.emission[0], network.Network):
+        embedded = observation.frames[:, len(parameters.scale) :]
+        return [(parameters.emission[0], observation._replace(frames=embedded))]
     parts = jnp.split(standardise(parameters, observation.frames), len(parameters.emission), axis=1)
     return [
         (scopes.of_speaker(emission, observation.speaker), observation._replace(frames=frames))
@@ -132,10 +157,14 @@ def score_utterance(density: Density, parameters: Parameters, observation: Obser
     """`score_tile` for all states and all frames, without ever holding all their components."""
     frames, (before, earlier, after) = observation.frames, margins(density, parameters)
     size = min(len(frames), _TILE)
+    if density.family.architecture:
+        before, after = context(density)
 
     def score(first: Array) -> Array:
         rows = jnp.clip(first + jnp.arange(-before - earlier, size + after), 0, len(frames) - 1)
         tile = observation._replace(frames=jnp.asarray(frames)[rows])
+        if density.family.architecture:
+            tile = tile._replace(frames=encoded(density, parameters, tile))
         return score_tile(density, parameters, None, tile)[earlier:]
 
     tiles = jax.lax.map(score, jnp.arange(0, len(frames), size))

@@ -15,7 +15,7 @@ from segjax.errors import InputError
 from segjax.features.projection import Projection
 from segjax.features.settings import FrontEnd
 from segjax.graphs.inventory import Inventory
-from segjax.model.acoustic import Density, Parameters
+from segjax.model.acoustic import Density, Encoder, Parameters
 from segjax.model.language import Language
 from segjax.options import names, select
 
@@ -58,6 +58,11 @@ class Model:
     @property
     def density(self) -> Density:
         return Density(FAMILIES[self.family], self.options)
+
+    @property
+    def encoder(self) -> Encoder | None:
+        """What a `FeatureSet` needs for this model to score it, if it is a network."""
+        return Encoder(self.density, self.parameters) if self.density.family.architecture else None
 
     @property
     def num_states(self) -> int:

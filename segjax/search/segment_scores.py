@@ -21,9 +21,8 @@ def marking_for(parameters: Parameters, frames: Frames) -> Callable[[Roles, Rows
         return None
     places = 1 if models.shapes is None else models.shapes.mean.shape[1]
     if models.shapes is not None:
-        table = boundaries.sample_scores(
-            models.shapes, acoustic.standardise(parameters, frames.values)
-        )
+        features = frames.values[:, : len(parameters.scale)]  # without a network's embeddings
+        table = boundaries.sample_scores(models.shapes, acoustic.standardise(parameters, features))
 
     def marking(roles: Roles, tile: Rows) -> Marking:
         # Every mark costs a gather in every frame, so only those that are read are carried.

@@ -1,4 +1,4 @@
-"""Aligning a sample of the training set, for the estimates that need whole segments."""
+"""Aligning the training set: all of it for its states, or a sample for whole segments."""
 
 import logging
 import zlib
@@ -7,14 +7,14 @@ from collections.abc import Callable
 import numpy as np
 
 from segjax.batching import hosts
-from segjax.batching.blocks import Block, Blocks
+from segjax.batching.blocks import Block, Blocks, Labels
 from segjax.batching.rows import Excerpt
 from segjax.corpus.feature_set import FeatureSet
 from segjax.emissions.family import Alignment
 from segjax.model.acoustic import Parameters
 from segjax.model.model import Model
 from segjax.search.banded import Manner
-from segjax.search.forced import states_on, with_paths
+from segjax.search.forced import states_by_frame, states_on, with_paths
 from segjax.training.partition import Cut
 from segjax.trellis import Path
 
@@ -25,6 +25,23 @@ SAMPLE_FRAMES = 500_000  # 83 minutes: bounds the memory of initialisation
 
 def stable_hash(text: str) -> int:
     return zlib.crc32(text.encode())
+
+
+def aligned_states(
+    model: Model,
+    speech: FeatureSet,
+    excerpts_of: Callable[[Block], list[Excerpt]],
+    manner: Manner = Manner(),
+) -> Labels:
+    """The state of each frame of this host's speech, on the best paths."""
+    labels = Labels()
+
+    def align(block: Block) -> None:
+        aligned = with_paths(model, block, excerpts_of(block), manner)
+        labels.add(block, states_by_frame(block, aligned))
+
+    list(Blocks(speech).map(align, "aligning"))
+    return labels
 
 
 def align_sample(
@@ -66,7 +83,8 @@ def align_sample(
         values = np.asarray(Block(heard, block.starts, block.size).frames.values)
         pairs = cut(block, aligned) if cut else aligned
         return [
-            read(excerpt, path, values[block.rows(excerpt.utterance)]) for excerpt, path in pairs
+            read(excerpt, path, values[block.rows(excerpt.utterance), : len(scale)])
+            for excerpt, path in pairs
         ]
 
     sample = [index for index, key in enumerate(keys) if key < share * 2**32] or [0]

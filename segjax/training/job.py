@@ -55,19 +55,21 @@ class Job:
     def __init__(self, targets: Targets, settings: Settings) -> None:
         self.targets, self.settings = targets, settings
         self._voices = sorted({voice(utterance) for utterance in targets.corpus.utterances})
-        self._speech: tuple[tuple, FeatureSet] = ((..., ...), targets.speech)  # none is made yet
+        self._speech: tuple[tuple, FeatureSet] = ((...,) * 3, targets.speech)  # none is made yet
         self._blocks: tuple[tuple, Blocks] = ((), Blocks(targets.speech, ()))
         self._excerpts: tuple[Inventory | None, dict[int, list[Excerpt]]] = (None, {})
 
     def speech(self, state: State) -> FeatureSet:
         """With the model's projection, and the speakers' transforms."""
-        sources = (state.model.projection, state.memory.get("transforms"))
+        sources: tuple = (state.model.projection, state.memory.get("transforms"))
+        encoder = state.model.encoder
+        sources += (encoder and encoder.parameters.emission,)
         if any(new is not old for new, old in zip(sources, self._speech[0], strict=True)):
             transforms = (
                 None if sources[1] is None else dict(zip(self._voices, sources[1], strict=True))
             )
             speech = dataclasses.replace(
-                self.targets.speech, projection=sources[0], transforms=transforms
+                self.targets.speech, projection=sources[0], transforms=transforms, encoder=encoder
             )
             if FAMILIES[self.settings.training.model].conditioning.reads_background(
                 self.settings.model

@@ -3,11 +3,11 @@
     start → monophones → triphones → LDA and MLLT → SAT → the family → durations → MMI
     → segment scores
 
-The `mono` recipe goes from the start straight to the family. There, a family that can split its
-components takes over while there is still one Gaussian.
+A network's MMI follows its cross-entropy at once. The `mono` recipe goes from the start straight
+to the family. There, a family that can split its components takes over while there is still one
+Gaussian.
 """
 
-import dataclasses
 import logging
 from collections import deque
 from collections.abc import Iterator
@@ -16,16 +16,15 @@ from pathlib import Path
 
 import numpy as np
 
-from segjax.corpus.splits import hold_out
 from segjax.corpus.utterances import Corpus
-from segjax.emissions import FAMILIES
+from segjax.emissions import BASELINE, FAMILIES
 from segjax.errors import InputError
 from segjax.graphs.inventory import SILENCE
 from segjax.model import store
 from segjax.model.acoustic import Density
 from segjax.model.model import Model
 from segjax.progress import progress
-from segjax.training import checkpoints, mmi, steps, transforms
+from segjax.training import checkpoints, descent, steps, transforms
 from segjax.training.iteration import iterate
 from segjax.training.job import Job, Stage, State, Step
 from segjax.training.settings import RECIPES, Settings, uses_segments
@@ -34,7 +33,6 @@ from segjax.training.targets import Targets, normalised, prepare
 
 logger = logging.getLogger(__name__)
 
-_MMI_HELD_OUT = 0.1
 _REALIGN_EVERY, _AT_FULL_SIZE = 3, 5  # iterations
 _YOUNG = 4  # iterations from a flat start, in each of which the alignment changes much
 _ON_THE_WAY = 4  # Gaussians in a state of a model that only aligns for the next stage
@@ -47,10 +45,10 @@ def fit(corpus: Corpus, settings: Settings, checkpoint: Path | None = None) -> M
 
 def models(corpus: Corpus, settings: Settings, checkpoint: Path | None = None) -> Iterator[Model]:
     """The model before the first step that is left, and after each one."""
-    targets, held = prepare_targets(corpus, settings)
+    targets = prepare_targets(corpus, settings)
     units, states = len(targets.inventory.units), targets.inventory.num_states
     logger.info("%d utterances, %d units, %d states", len(targets.corpus), units, states)
-    stages = recipe(Job(targets, settings), held)
+    stages = recipe(Job(targets, settings))
     plan = {(s.name, n): step for s in stages for n, step in enumerate(s.steps, 1)}
     done, state = checkpoints.resume(checkpoint, State(first_model(targets, settings), {}), [*plan])
     yield state.model
@@ -65,18 +63,22 @@ def models(corpus: Corpus, settings: Settings, checkpoint: Path | None = None) -
     _diagnose(state)
 
 
-def recipe(job: Job, held: Corpus | None) -> list[Stage]:
+def recipe(job: Job) -> list[Stage]:
     """A checkpoint names a stage and a step in it, so a released step keeps its number."""
     training, family = job.settings.training, FAMILIES[job.settings.training.model]
     tied = _tied_stages(job)
     stages = [_start(job), *tied, Stage(training.model, list(_family_steps(job, bool(tied))))]
+    if family.architecture is not None:
+        stages[-1:] = [stages[-1]._replace(name="Gaussians"), *descent.stages(job)]
     if uses_segments(job.settings) and not family.evaluation.segments:
-        count = 0 if training.estimator == "lbg" else training.split_iterations
+        count = (
+            0 if training.estimator == "lbg" or family.architecture else training.split_iterations
+        )
         stages.append(
             Stage("durations", [partial(steps.add_durations, job), *iterations(job, count)])
         )
-    if training.objective == "mmi":
-        stages.append(Stage("mmi", mmi.steps(job, held)))
+    if training.objective == "mmi" and family.architecture is None:
+        stages += descent.stages(job)
     if training.segment_scores:
         stages.append(Stage("segment scores", [partial(steps.add_segment_scores, job)]))
     return stages
@@ -168,9 +170,15 @@ def _tied_steps(job: Job, name: str, is_last: bool) -> Iterator[Step]:
 
 
 def _family_steps(job: Job, full_size: bool) -> Iterator[Step]:
-    """From the Gaussians so far to the family asked for, at its full size."""
+    """From the Gaussians so far to the family asked for, at its full size.
+
+    For a network they stay Gaussians, which align its speech.
+    """
     training, size = job.settings.training, job.settings.model.mixtures
     family, adopt = FAMILIES[training.model], partial(steps.adopt_family, job)
+    is_baseline = Density(family, job.settings.model) == baseline_density(job.settings.model)
+    if family.architecture is not None:
+        family, is_baseline = FAMILIES[BASELINE], True
     start = training.init_model
     is_tied = full_size or bool(start and start.inventory.tree)  # and so its alignment is settled
     every = max(training.iterations, training.split_iterations) if is_tied else _REALIGN_EVERY
@@ -180,7 +188,6 @@ def _family_steps(job: Job, full_size: bool) -> Iterator[Step]:
     if training.estimator == "lbg":
         yield from [adopt] * max(training.iterations, 1)
         return
-    is_baseline = Density(family, job.settings.model) == baseline_density(job.settings.model)
     if family.estimation.split and not is_baseline:
         yield adopt
     for count in [] if full_size or job.settings.starts_at_full_size else _doublings(size):
@@ -197,18 +204,8 @@ def _family_steps(job: Job, full_size: bool) -> Iterator[Step]:
     yield from iterations(job, training.iterations, every=max(every, _AT_FULL_SIZE))
 
 
-def prepare_targets(corpus: Corpus, settings: Settings) -> tuple[Targets, Corpus | None]:
-    """What to train on, and the speakers that are held out of it if MMI needs some to stop by."""
-    corpus = normalised(corpus, settings.training)
-    if settings.training.objective != "mmi" or settings.training.mmi_method != "whole":
-        return prepare(corpus, settings), None
-    rest, held = hold_out(corpus, _MMI_HELD_OUT, settings.training.seed)
-    # A word that only the held-out speakers say would be lost to the model.
-    known = {word for utterance in rest.utterances for word in utterance.words or ()}
-    needed = tuple(u for u in held.utterances if not known.issuperset(u.words or ()))
-    rest = dataclasses.replace(rest, utterances=rest.utterances + needed)
-    others = tuple(u for u in held.utterances if u not in needed)
-    return prepare(rest, settings), dataclasses.replace(held, utterances=others)
+def prepare_targets(corpus: Corpus, settings: Settings) -> Targets:
+    return prepare(normalised(corpus, settings.training), settings)
 
 
 def _refuse_nan(model: Model) -> None:

@@ -110,23 +110,15 @@ class Training:
     segment_weight: float = option(0.5, "The factor on segment scores.", minimum=0)
     objective: str = option(
         "ml",
-        "Maximum likelihood, or that and then maximum mutual information.",
+        "Maximum likelihood (for a network, cross-entropy), or that and then lattice-free maximum "
+        "mutual information. For a network the default is mmi.",
         choices=("ml", "mmi"),
     )
     mmi_epochs: int = option(4, "The most passes of MMI.", minimum=1)
-    mmi_rate: float = option(0.02, "Adam's step, in standard deviations.", minimum=0)
+    mmi_rate: float = option(0.02, "MMI's step for a density, in standard deviations.", minimum=0)
     mmi_scale: float = option(0.1, "The factor on acoustic scores in MMI.", minimum=1e-6)
     mmi_boost: float = option(
         0.1, "The margin that MMI asks for, for each frame in a wrong phone.", minimum=0
-    )
-    mmi_smoothing: float = option(
-        10.0, "Frames of evidence that hold each component at EM's values in MMI.", minimum=0
-    )
-    mmi_method: str = option(
-        "chunks",
-        "whole sets whole transcripts against a loop of words, and suits short utterances and few "
-        "words. It has no boost or smoothing, and keeps a tenth of the speakers from EM too.",
-        choices=("chunks", "whole"),
     )
     snr_source: str = option(
         "auto",
@@ -215,7 +207,8 @@ def _habits_of(start: Model) -> dict[str, Any]:
     """Defaults that were chosen for its states and features, and so still suit them."""
     chosen = {"mixtures": start.options.mixtures, "variance_floor": start.options.variance_floor}
     weights = {"lm_weight": start.language.lm_weight, "word_penalty": start.language.word_penalty}
-    return chosen | (weights if start.family == BASELINE else {})
+    is_network = start.density.family.architecture is not None
+    return chosen | (weights if start.family == BASELINE or is_network else {})
 
 
 def read_settings(values: Mapping[str, Any], corpus: Corpus | None = None) -> Settings:
@@ -244,7 +237,7 @@ def read_settings(values: Mapping[str, Any], corpus: Corpus | None = None) -> Se
         raise InputError(
             f"estimator=lbg: clustering would leave a {name} model's own parameters untrained"
         )
-    if training.objective == "mmi" and family.estimation.apply_step is None:
+    if training.objective == "mmi" and not (family.estimation.apply_step or family.architecture):
         raise InputError(f"objective=mmi: a {name} model is not a true density")
     if training.segmentation == "partition" and uses_segments(settings):
         raise InputError("segmentation=partition: needs a frame model without explicit durations")

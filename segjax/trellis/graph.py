@@ -132,13 +132,16 @@ def make_junctions(origin: np.ndarray, junction: np.ndarray, value: np.ndarray) 
     return Junctions(source, weight)
 
 
-def layered_by_fan_in(graph: Graph) -> Graph:
-    """The one layer of junctions as several, so that a few busy ones do not pad all the rest."""
+def layered_by_fan_in(graph: Graph, doublings: int = 2) -> Graph:
+    """The one layer of junctions as several, so that a few busy ones do not pad all the rest.
+
+    doublings: of the fan-in, from one layer to the next.
+    """
     if not graph.junctions:
         return graph
     ((source, weight),), size = graph.junctions, len(graph.source)
     fan_in = len(weight) - (np.asarray(weight) > -np.inf)[::-1].argmax(0)
-    rank = np.log2(fan_in - 0.5).astype(int) // 2
+    rank = np.log2(fan_in - 0.5).astype(int) // doublings
     layers = tuple(
         Junctions(*(x[: fan_in[rank == r].max(), rank == r] for x in (source, weight)))
         for r in np.unique(rank)

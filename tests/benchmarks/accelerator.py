@@ -88,8 +88,14 @@ class _Stages(logging.Handler):
             self.starts.setdefault(stage, time.perf_counter())
 
 
-def stages(train, test, **options):
-    """(name, seconds, seconds of speech, remark) for each stage. A second run compiles nothing."""
+def stages(train, test, **network):
+    """(name, seconds, seconds of speech, remark) for each stage, of Gaussians and of a network."""
+    gaussians = yield from _stages_of(train, test, recipe="sat")
+    yield from _stages_of(train, test, model="tdnn", init_model=gaussians, **network)
+
+
+def _stages_of(train, test, **options):
+    """A second run of a task compiles nothing."""
     lengths = [
         sum(len(u.ready_features()) for u in part.utterances) / 100 for part in (train, test)
     ]
@@ -97,11 +103,12 @@ def stages(train, test, **options):
     logger.addHandler(log)
     logger.setLevel(logging.INFO)
     logger.propagate = False
-    model = segjax.train(train, recipe="sat", **options)
+    model = segjax.train(train, **options)
+    logger.removeHandler(log)
     edges = [*log.starts.values(), time.perf_counter()]
     for name, seconds in zip(log.starts, np.diff(edges), strict=True):
         yield f"train: {name}", seconds, lengths[0], ""
-    yield "train", edges[-1] - edges[0], lengths[0], f"{model.num_states} states"
+    yield "train", edges[-1] - edges[0], lengths[0], f"{model.family}, {model.num_states} states"
     tasks = {
         "align": (
             functools.partial(segjax.align, model, test),
@@ -116,6 +123,7 @@ def stages(train, test, **options):
         for turn in ("first", "again"):
             started, result = time.perf_counter(), task()
             yield f"{name}, {turn}", time.perf_counter() - started, lengths[1], remark(result)
+    return model
 
 
 def main(argv):
@@ -129,16 +137,18 @@ def main(argv):
         test = segjax.load_corpus(given.corpus, given.test_split)
     else:
         train, test = generated(given.hours, given.hours / 6, given.words)
+    passes = dict.fromkeys(("epochs", "mmi_epochs") if given.epochs else (), given.epochs)
     devices = jax.devices()
     print(f"JAX {jax.__version__} on {len(devices)} × {devices[0].device_kind}")
-    print(f"{'stage':24}{'seconds':>9}{'× real time':>13}")
-    for name, seconds, speech, remark in stages(train, test):
-        print(f"{name:24}{seconds:9.1f}{speech / seconds:13,.0f}  {remark}".rstrip(), flush=True)
+    print(f"{'stage':26}{'seconds':>9}{'× real time':>13}")
+    for name, seconds, speech, remark in stages(train, test, **passes):
+        print(f"{name:26}{seconds:9.1f}{speech / seconds:13,.0f}  {remark}".rstrip(), flush=True)
 
 
 if __name__ == "__main__":
     flags.DEFINE_float("hours", 5.3, "Of generated training speech. The test speech is a sixth.")
     flags.DEFINE_integer("words", 20_000, "In the generated language.")
+    flags.DEFINE_integer("epochs", None, "Of each of the network's losses. Default: as in `train`.")
     flags.DEFINE_string("corpus", None, "A corpus of stored features, in place of generated ones.")
     flags.DEFINE_string("split", "train", "Its part to train on.")
     flags.DEFINE_string("test_split", "test", "Its part to align and decode.")

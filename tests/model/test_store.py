@@ -7,15 +7,16 @@ import pytest
 import safetensors.numpy
 
 import segjax
-from segjax.emissions import FAMILIES
 from segjax.emissions.boundaries import KINDS
 from segjax.model.store import describe
 from segjax.training import checkpoints
+from segjax.training.job import State
 from tests import toy
 from tests.training import test_tied_recipes as tied
 
 RELEASED = Path(__file__).parents[1] / "fixtures" / "format-1"
 FORMAT_2 = RELEASED.with_name("format-2")
+FAMILIES_THEN = ["gmm", "cdn", "segmental", "variable", "indicator"]
 
 
 def test_a_model_comes_back_whole(tmp_path):
@@ -28,7 +29,7 @@ def test_a_model_comes_back_whole(tmp_path):
         segjax.save_model(model, tmp_path / "m")
 
 
-@pytest.mark.parametrize("name", [*FAMILIES, "segment-scores"])
+@pytest.mark.parametrize("name", [*FAMILIES_THEN, "segment-scores"])
 def test_released_models_still_open_and_give_their_scores(name):
     """The fixtures were written once, by the first release. Never regenerate them."""
     expected = json.loads((RELEASED / "expected.json").read_text())
@@ -38,7 +39,7 @@ def test_released_models_still_open_and_give_their_scores(name):
     assert found.score == pytest.approx(expected[name]["score"], rel=1e-4)
 
 
-@pytest.mark.parametrize("name", [*FAMILIES, "segment-scores", "sat", "sat-indicator"])
+@pytest.mark.parametrize("name", [*FAMILIES_THEN, "segment-scores", "sat", "sat-indicator"])
 def test_models_of_format_2_open_whole_and_recognise_and_align_as_they_did(name):
     """The fixtures were written once, by release 0.2 (commit 2f3d004). Never regenerate them."""
     expected = json.loads((FORMAT_2 / "expected.json").read_text())[name]
@@ -64,6 +65,18 @@ def test_a_checkpoint_of_format_2_resumes_to_the_model_that_its_run_ended_with(t
         resumed = segjax.train(corpus, recipe="sat", checkpoint=path, **tied.QUICK)
     assert "in the stage `sat`" in caplog.text
     toy.assert_same_parameters(resumed, segjax.load_model(FORMAT_2 / "sat"), tolerance=0.02)
+
+
+def test_a_checkpoint_with_any_byte_changed_is_refused_by_name(tmp_path):
+    path = tmp_path / "run.checkpoint"
+    checkpoints.save(path, ("gmm", 1), State(toy.model(), {"frames": np.arange(9.0)}))
+    content = path.read_bytes()
+    assert checkpoints.read(content, path)[0] == ("gmm", 1)
+    names = [content.index(name) for name in (b"sha256", b"has_checksum")]
+    for place in [*range(0, len(content), 23), *names]:
+        changed = content[:place] + bytes([content[place] ^ 1]) + content[place + 1 :]
+        with pytest.raises(segjax.InputError, match=r"run\.checkpoint: cannot resume"):
+            checkpoints.read(changed, path)
 
 
 def test_a_released_checkpoint_still_opens():

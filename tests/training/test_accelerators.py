@@ -11,7 +11,7 @@ import pytest
 
 import segjax
 from segjax.batching import devices
-from segjax.emissions import FAMILIES
+from segjax.emissions import FAMILIES, network
 from segjax.emissions.boundaries import KINDS
 from segjax.features.pipeline import block_features
 from segjax.features.settings import FrontEnd
@@ -78,7 +78,10 @@ def assert_clean(calls, *names):
 
 @pytest.mark.parametrize(
     ("family", "options"),
-    [*((name, {}) for name in FAMILIES), ("gmm", {"durations": "gamma", "segment_scores": KINDS})],
+    [
+        *((name, {}) for name in FAMILIES if name != "tdnn"),
+        ("gmm", {"durations": "gamma", "segment_scores": KINDS}),
+    ],
     ids=str,
 )
 def test_every_family_gives_the_same_results_in_an_accelerators_batches(family, options, steps):
@@ -92,6 +95,23 @@ def test_every_family_gives_the_same_results_in_an_accelerators_batches(family, 
     expected, calls = results(), steps()
     assert_close(results(), expected, 2e-3)
     assert_clean(calls, "follow_step", "posterior_step", "accumulate_step", "viterbi_step")
+
+
+def test_a_network_trains_and_searches_in_an_accelerators_batches_and_in_bfloat16(
+    steps, monkeypatch
+):
+    def results(model):
+        found = segjax.decode(model, toy.unseen()).hypotheses.values()
+        return [h.words for h in found], [h.score for h in found]
+
+    (words, scores), calls = results(toy.model("tdnn")), steps()
+    assert results(toy.model("tdnn")) == (words, pytest.approx(scores, rel=1e-4))
+    monkeypatch.setattr(network, "_precision", lambda: jax.numpy.bfloat16)
+    model = segjax.train(toy.corpus(), model="tdnn", **{**toy.QUICK, **toy.NETWORK, "width": 18})
+    assert segjax.decode(model, toy.unseen()).metrics["word_error"] < 0.1
+    assert faults(lambda: [calls[name]() for name in ("encode_step", "loss_step")]) == {
+        "low precision"
+    }
 
 
 def test_the_whole_recipe_and_every_task_run_in_an_accelerators_batches(steps):
@@ -108,7 +128,7 @@ def test_the_whole_recipe_and_every_task_run_in_an_accelerators_batches(steps):
     long = tied.corpus(range(3), words=12, sentences=10)
     assert tied.errors(segjax.train(long, recipe="sat", **small)) < 0.1
     assert_clean(
-        calls, "tokens_step", "lattice_step", "fit_step", "fmllr_step", "lda_step", "gradient_step"
+        calls, "tokens_step", "lattice_step", "fit_step", "fmllr_step", "lda_step", "loss_step"
     )
 
 
@@ -117,10 +137,18 @@ def test_the_benchmark_trains_aligns_and_decodes_with_no_audio_library():
         "import runpy, sys; sys.modules.update(soundfile=None, soxr=None, av=None);"
         "runpy.run_module('tests.benchmarks.accelerator', run_name='__main__')"
     )
-    line = [sys.executable, "-c", script, "--hours=0.04", "--words=30", "--compilation_cache="]
+    line = [
+        sys.executable,
+        "-c",
+        script,
+        "--hours=0.04",
+        "--words=30",
+        "--epochs=1",
+        "--compilation_cache=",
+    ]
     printed = subprocess.run(line, check=True, capture_output=True, text=True).stdout
     assert "1 × cpu" in printed and re.search(
-        r"train: sat .*align, again.*decode, again", printed, re.S
+        r"train: sat .*decode, again.*train: lattice-free MMI.*decode, again", printed, re.S
     )
 
 

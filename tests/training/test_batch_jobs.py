@@ -108,11 +108,12 @@ def test_eight_devices_give_the_one_device_model(command, tmp_path):
     [
         pytest.param({"model": "segmental"}, marks=pytest.mark.slow),
         {"objective": "mmi", "mmi_epochs": 1},
+        {"model": "tdnn", **toy.NETWORK, "epochs": 1, "mmi_epochs": 1},
     ],
     ids=str,
 )
 def test_two_hosts_give_the_one_device_model(command, tmp_path, options):
-    run_on_two_hosts(["-m", "segjax", *command, *toy.flags(**options)])
+    run_on_two_hosts(["-m", "segjax", *command, *toy.flags(**options)], 1 + ("width" in options))
     alone = segjax.train(toy.corpus(), **toy.QUICK, **options)
     toy.assert_same_parameters(segjax.load_model(tmp_path / "model"), alone, 5e-3)
 
