@@ -1,30 +1,41 @@
-"""Writing results: whole or not at all, inside their folder, and never over a command's input."""
+"""Writing results: whole or not at all, inside their folder, and never over anyone's work.
+
+An output folder has a record of the files that segjax wrote there, with a hash of each. A file is
+replaced or removed only if it still matches that record, and a lock admits one writer at a time.
+"""
 
 import csv
 import hashlib
 import json
+import logging
 import os
 import re
 import shutil
-import tempfile
-from collections.abc import Iterable, Iterator, Sequence
-from contextlib import contextmanager, suppress
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
+from contextlib import ExitStack, contextmanager, suppress
+from itertools import chain, count
 from pathlib import Path
 from typing import Any
 from urllib.parse import quote
 
+import filelock
+
 from segjax.errors import InputError, abridged
 
-_STAGING = ".segjax-partial-"
-_LONGEST_NAME = 200  # bytes; file systems allow 255, and a suffix follows
+logger = logging.getLogger(__name__)
 
-_inputs: list[set[tuple[int, int]]] = []  # for each running command, the files that it has read
+RECORD, WORKSPACE = ".segjax.json", ".segjax-partial"
+_LONGEST_NAME = 200  # bytes; file systems allow 255, and a suffix follows
+_FORMULA = re.compile(r"(?!-?\d+(\.\d+)?$)[-=+@\t\r]")  # as a spreadsheet would take it
+
+# For each running command, the files that it has read, under the identity of each.
+_inputs: list[dict[tuple[int, int], str]] = []
 
 
 @contextmanager
 def protecting_inputs() -> Iterator[None]:
     """Within this block no writer here replaces or removes a file that `note_read` was given."""
-    _inputs.append(set())
+    _inputs.append({})
     try:
         yield
     finally:
@@ -34,7 +45,12 @@ def protecting_inputs() -> Iterator[None]:
 def note_read(*paths: Path | str) -> None:
     """Every reader of a user's file calls this."""
     for read in _inputs:
-        read.update(filter(None, map(_identity, paths)))
+        read.update((identity, str(path)) for path in paths if (identity := _identity(path)))
+
+
+def files_read() -> list[str]:
+    """The inputs of the running command so far, in the order of their first reading."""
+    return list(_inputs[-1].values()) if _inputs else []
 
 
 def was_read(path: Path) -> bool:
@@ -66,9 +82,23 @@ def safe_name(text: str) -> str:
     return name
 
 
+def file_for(folder: Path, name: str, suffix: str) -> Path:
+    folder.mkdir(exist_ok=True)
+    return folder / (safe_name(name) + suffix)
+
+
 def write_json(path: Path, value: Any) -> None:
     text = json.dumps(value, indent=1, ensure_ascii=False, allow_nan=False)
     path.write_text(text + "\n", encoding="utf-8")
+
+
+def write_table(path: Path, header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
+    """Text that a spreadsheet would run as a formula gets an apostrophe before it."""
+    with path.open("w", encoding="utf-8", newline="") as file:
+        csv.writer(file, delimiter="\t", lineterminator="\n").writerows(
+            [f"'{cell}" if isinstance(cell, str) and _FORMULA.match(cell) else cell for cell in row]
+            for row in chain([header], rows)
+        )
 
 
 def write_atomically(path: Path, content: bytes) -> None:
@@ -92,55 +122,150 @@ def _refuse_url(path: Path) -> None:
 
 
 def refuse_occupied(folder: Path, overwrite: bool) -> None:
+    """What a killed run has left is no result, so the same command may finish it."""
     _refuse_url(folder)
     if folder.exists() and not folder.is_dir():
         raise InputError(f"{folder}: is a file, not a folder")
-    # A killed run may have left its temporary folder, which holds no result.
     entries = folder.iterdir() if folder.exists() else ()
-    if not overwrite and any(not entry.name.startswith(_STAGING) for entry in entries):
+    occupied = any(not entry.name.startswith(WORKSPACE) for entry in entries)
+    if occupied and not (overwrite or (folder / WORKSPACE / RECORD).exists()):
         raise InputError(f"{folder}: is not empty; choose another folder, or pass --overwrite")
 
 
 @contextmanager
-def new_folder(
-    folder: Path, overwrite: bool = False, outdated: Sequence[str] = ()
-) -> Iterator[Path]:
-    """Yield a temporary folder that becomes `folder` if the block ends well.
+def locked(folder: Path) -> Iterator[None]:
+    """Make `folder` and its workspace, and keep other jobs out of them.
 
-    With `overwrite`, entries of the same name are replaced, files that match the `outdated`
-    patterns are removed, and all others are left alone. If that would replace an input of the
-    command, nothing is written.
+    What a job keeps in the workspace outlives a failure or a kill, for the next to go on from.
     """
-    refuse_occupied(folder, overwrite)
-    folder = folder.resolve()
-    folder.parent.mkdir(parents=True, exist_ok=True)
-    # An existing folder may be a mount point or the working directory, so it is filled in place.
-    home = folder if folder.exists() else folder.parent
-    with tempfile.TemporaryDirectory(prefix=_STAGING, dir=home) as temporary:
-        staged = Path(temporary, "new")
+    refuse_occupied(folder, overwrite=True)
+    made = [path for path in (folder, *folder.parents) if not path.exists()]
+    workspace = folder / WORKSPACE
+    try:
+        if workspace.is_symlink():
+            raise InputError(f"{workspace}: is a link; remove it")
+        workspace.mkdir(parents=True, exist_ok=True)
+        lock = filelock.FileLock(workspace.resolve() / "lock", blocking=False, is_singleton=True)
+        lock.acquire()
+    except filelock.Timeout:
+        raise InputError(f"{folder}: another job is writing there; choose another --out") from None
+    except OSError as error:
+        raise InputError(f"{folder}: cannot be written: {error.strerror}") from None
+    try:
+        yield
+        if lock.lock_counter == 1:
+            shutil.rmtree(workspace, ignore_errors=True)
+    finally:
+        if lock.lock_counter == 1:
+            Path(lock.lock_file).unlink(missing_ok=True)
+        lock.release()
+        with suppress(OSError):  # each goes only if it is empty
+            for path in (workspace, *made):
+                path.rmdir()
+
+
+@contextmanager
+def new_folder(
+    folder: Path, overwrite: bool = False, outdated: Collection[str] = (), model: Sequence[str] = ()
+) -> Iterator[Path]:
+    """Yield a temporary folder, whose files move into `folder` if the block ends well.
+
+    A file that segjax did not write, or that has changed since, stays where it is, and the new one
+    of that name goes under `new/`. If that would be an input of the command, nothing is written.
+
+    outdated: files and folders that an earlier run may have written, and that would pass for this
+        one's. They are removed on the same terms.
+    model: the files of a model, which `overwrite` replaces together or not at all.
+    """
+    with locked(folder), ExitStack() as cleaning:
+        refuse_occupied(folder, overwrite)
+        refuse_changed(folder, model)
+        staged = folder.resolve() / WORKSPACE / "new"
+        shutil.rmtree(staged, ignore_errors=True)
         staged.mkdir()
+        cleaning.callback(shutil.rmtree, staged, ignore_errors=True)
         yield staged
-        if not folder.exists():
-            staged.rename(folder)
-            return
-        refuse_replacing(folder / path.relative_to(staged) for path in sorted(staged.rglob("*")))
-        for path in [path for pattern in outdated for path in folder.glob(pattern)]:
-            if not was_read(path):
-                path.unlink()
-        for entry in sorted(staged.iterdir()):
-            if entry.is_dir():
-                shutil.copytree(entry, folder / entry.name, dirs_exist_ok=True)
-            else:
-                entry.replace(folder / entry.name)
+        _move_in(staged, folder, outdated, model)
 
 
-def file_for(folder: Path, name: str, suffix: str) -> Path:
-    folder.mkdir(exist_ok=True)
-    return folder / (safe_name(name) + suffix)
+def refuse_changed(folder: Path, names: Sequence[str]) -> None:
+    record = _read_record(folder)
+    for name in names:
+        if name in record and not _may_replace(folder, name, record):
+            raise InputError(
+                f"{folder / name}: has changed since segjax wrote it, so it is not replaced; "
+                "move it, or choose another --out"
+            )
 
 
-def write_table(path: Path, header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
-    with path.open("w", encoding="utf-8", newline="") as file:
-        writer = csv.writer(file, delimiter="\t", lineterminator="\n")
-        writer.writerow(header)
-        writer.writerows(rows)
+def _move_in(staged: Path, folder: Path, outdated: Collection[str], model: Sequence[str]) -> None:
+    files = (path for path in sorted(staged.rglob("*")) if path.is_file())
+    new = {path.relative_to(staged).as_posix(): _hash(path) for path in files}
+    refuse_replacing(folder / name for name in new)
+    # A model holds its own checksum, so one with no record is still known for segjax's.
+    record = {name: [_hash(folder / name)] for name in model if (folder / name).is_file()}
+    record |= _read_record(folder)
+    places = _places(staged, folder, new, record)
+    listed = [n for n in record if n in outdated or n.partition("/")[0] in outdated]
+    stale = [name for name in listed if name not in new and not was_read(folder / name)]
+    removed = {name for name in stale if _may_replace(folder, name, record)}
+
+    # After a kill, the next run must know both the old files and the new ones for its own.
+    both = {**record, **{places[n]: [*record.get(places[n], ()), own] for n, own in new.items()}}
+    write_atomically(folder / WORKSPACE / RECORD, json.dumps(both).encode())
+    for name in removed:
+        (folder / name).unlink(missing_ok=True)
+    for name, place in places.items():
+        (folder / place).parent.mkdir(parents=True, exist_ok=True)
+        (staged / name).replace(folder / place)
+    final = {n: own for n, own in record.items() if n not in removed}
+    final |= {places[name]: [own] for name, own in new.items()}
+    write_atomically(folder / RECORD, json.dumps(final, indent=1, sort_keys=True).encode())
+    (folder / WORKSPACE / RECORD).unlink()
+
+    moved = {name: place for name, place in places.items() if place != name}
+    for name in (name for name in stale if name not in removed):
+        logger.warning("%s: has changed, so it is kept; this run has no such file", folder / name)
+    for name in (name for name in moved if not name.endswith(RECORD)):
+        cause = "has changed since segjax wrote it" if name in record else "is not segjax's own"
+        logger.warning("%s: %s, so it is kept; see %s", folder / name, cause, folder / moved[name])
+    if 2 * len(moved.keys() - record.keys()) > len(new):  # a script would read the wrong results
+        raise InputError(f"{folder}: holds results that are not on record, so these are in new/")
+
+
+def _places(
+    staged: Path, folder: Path, names: Iterable[str], record: Mapping[str, list[str]]
+) -> dict[str, str]:
+    """Where each new file may go. A subfolder with a record of its own, a model, stays together."""
+    groups: dict[str, list[str]] = {}
+    for name in names:
+        top = name.partition("/")[0]
+        groups.setdefault(top if (staged / top / RECORD).exists() else name, []).append(name)
+    places: dict[str, str] = {}
+    for group in groups.values():
+        prefixes = chain(["", "new/"], (f"new-{number}/" for number in count(2)))
+        free = next(p for p in prefixes if all(_may_replace(folder, p + n, record) for n in group))
+        places |= {name: free + name for name in group}
+    return places
+
+
+def _may_replace(folder: Path, name: str, record: Mapping[str, list[str]]) -> bool:
+    """Whether the place is free, or holds what segjax put there. A link is never followed."""
+    path, parents = folder / name, [folder / parent for parent in Path(name).parents[:-1]]
+    if any(p.is_symlink() or p.is_file() for p in parents) or path.is_symlink():
+        return False
+    return not path.exists() or (path.is_file() and _hash(path) in record.get(name, ()))
+
+
+def _read_record(folder: Path) -> dict[str, list[str]]:
+    """By its path in the folder, the hashes that each of segjax's files may have."""
+    for path in (folder / WORKSPACE / RECORD, folder / RECORD):
+        with suppress(OSError, ValueError, TypeError, AttributeError):  # then all files are kept
+            entries = json.loads(path.read_bytes()).items()
+            return {n: list(x) for n, x in entries if not {"", ".."} & set(n.split("/"))}
+    return {}
+
+
+def _hash(path: Path) -> str:
+    with path.open("rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()

@@ -9,6 +9,8 @@ from segjax.errors import InputError
 
 T = TypeVar("T")
 
+_MOST_COUNT, _MOST_WEIGHT = 1e6, 1e9  # more would never end, or would overflow float32
+
 
 def option(
     default: Any,
@@ -70,4 +72,12 @@ def _checked(field: dataclasses.Field, value: Any) -> Any:
             raise InputError(f"{field.name}={item}: must be at least {low}")
         if high is not None and item > high:
             raise InputError(f"{field.name}={item}: must be at most {high}")
+        if high is None and isinstance(item, int | float):
+            _refuse_huge(field, item)
     return value
+
+
+def _refuse_huge(field: dataclasses.Field, value: float) -> None:
+    limit = _MOST_COUNT if field.type in (int, int | None) else _MOST_WEIGHT
+    if abs(value) > (limit := 2.0**63 if field.name.endswith("seed") else limit):
+        raise InputError(f"{field.name}={value}: must lie within ±{limit:,.0f}")

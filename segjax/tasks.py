@@ -3,18 +3,21 @@
 import dataclasses
 import logging
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, TypeVar
 
 import jax.numpy as jnp
 import numpy as np
 from numpy.typing import ArrayLike
 
+from segjax.adaptation import narrow_band
 from segjax.adaptation.speakers import FirstPass, Speakers, fit_speakers
 from segjax.batching import blocks
+from segjax.corpus.channels import by_channel
 from segjax.corpus.feature_set import FeatureSet, has_snr, read_features
 from segjax.corpus.feature_store import ArrayStore
 from segjax.corpus.layouts.reading import Reading
+from segjax.corpus.reading import Unreadable
 from segjax.corpus.transcripts import in_words_of
 from segjax.corpus.utterances import Utterance, where
 from segjax.errors import InputError, abridged
@@ -24,7 +27,7 @@ from segjax.formats.records import Lexicon, Words
 from segjax.graphs.inventory import Inventory
 from segjax.graphs.networks import loop_network
 from segjax.graphs.positions import respell
-from segjax.language.lexicon import spelled_with
+from segjax.language.lexicon import given_weights, spelled_with
 from segjax.language.ngram import NGram, estimate_bigram, read_ngram
 from segjax.model.given_scores import with_given_scores
 from segjax.model.model import Model, for_decoding, with_parameters
@@ -82,11 +85,12 @@ def configure(model: Model, kind: type[T], values: Mapping[str, Any]) -> tuple[M
 
 def _with_more_words(model: Model, lexicon: Lexicon, origin: str) -> Model:
     inventory = model.inventory
-    usable = respell(spelled_with(lexicon, inventory.units, origin), inventory.variants)
+    spelled = spelled_with(lexicon, inventory.units, origin)
+    usable = respell(spelled, inventory.variants)
     if model.parameters.boundaries and model.parameters.boundaries.words:
         logger.warning("%s: with another lexicon, word durations are not scored", origin)
     model = with_lexicon(
-        model, dataclasses.replace(inventory, lexicon={**inventory.lexicon, **usable})
+        model, inventory.with_words(usable, given_weights(lexicon, spelled, inventory.units))
     )
     # The n-gram scores a word that it lacks as <unk>, or as its rarest word.
     words = tuple(sorted({*model.language.vocabulary, *usable}))
@@ -114,23 +118,23 @@ def model_features(
     options: DecoderOptions,
     first_pass: FirstPass | None = None,
     adapter: Callable[..., Speakers] = fit_speakers,
+    speech_only: bool = False,
 ) -> FeatureSet:
-    """The features and conditions that the model scores, adapted to each speaker if it is `sat`."""
+    """The features and conditions that the model scores, adapted to each speaker if it is `sat`.
+
+    An utterance whose channels differ becomes one for each channel.
+    speech_only: whether one that holds only silence or a steady noise is left with no frames.
+    """
     utterances = in_words_of(model.inventory.lexicon, utterances)
     source, conditions = options.snr_source, list(model.condition_ranges)
     if source == "auto":
         absent = model.snr_source == "given" and not has_snr(utterances)
         source = "likelihood" if absent else model.snr_source
     conditioning = model.density.family.conditioning
-    speech = read_features(
-        utterances,
-        model.front_end,
-        conditions,
-        source,
-        options.feature_cache,
-        model.speakers,
-        conditioning.reads_pitch(model.options),
-    )
+    speech = _read_speech(model, utterances, source, options.feature_cache)
+    # Old models of single words do not record whether silence is one of their words.
+    if speech_only and not model.history.get("steady_words", model.language.grammar == "word"):
+        speech = speech.only(~speech.features.steady)
     if speech.features.dimension != _input_size(model):
         raise InputError(
             f"{where(utterances[0])}: has {speech.features.dimension} features in a frame, and "
@@ -141,6 +145,7 @@ def model_features(
     speech = dataclasses.replace(
         speech, projection=model.projection, transforms=transforms, labels=labels
     )
+    speech = narrow_band.with_transforms(model, speech, first_pass)
     if conditioning.reads_background(model.options):
         speech = with_background(model, speech)
     if source == "likelihood" and "snr" in conditions:
@@ -158,6 +163,29 @@ def model_features(
                 high,
             )
     return speech
+
+
+def _read_speech(
+    model: Model, utterances: Sequence[Utterance], snr_source: str, cache: str | None
+) -> FeatureSet:
+    pitch = model.density.family.conditioning.reads_pitch(model.options)
+    settings = (list(model.condition_ranges), snr_source, cache, model.speakers, pitch)
+    try:
+        speech = read_features(utterances, model.front_end, *settings)
+    except Unreadable as error:
+        several = error.channels
+        if others := {name: cause for name, cause in error.causes.items() if name not in several}:
+            raise Unreadable.of(utterances, others) from None
+        utterances = [x for u in utterances for x in by_channel(u, several.get(u.id, ()))]
+        speech = read_features(utterances, model.front_end, *settings)
+    if "extend_band" in model.history.get("settings", ()) or not speech.features.narrow.any():
+        return speech
+    # The model does not record whether it learnt from speech whose band was left empty.
+    front_end = dataclasses.replace(model.front_end, extend_band=False)
+    empty = read_features(utterances, front_end, *settings)
+    marked = dataclasses.replace(empty.features, narrow=speech.features.narrow)
+    fits = [narrow_band.fit_of_narrow(model, x) for x in (speech, replace(empty, features=marked))]
+    return speech if fits[0] > fits[1] else empty
 
 
 def with_background(model: Model, speech: FeatureSet) -> FeatureSet:

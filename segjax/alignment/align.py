@@ -4,28 +4,26 @@ import functools
 import logging
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from segjax.adaptation.speakers import by_adaptation, fit_speakers
-from segjax.alignment.fit import Fit, fits
-from segjax.alignment.quality import SUSPECT, Quality, judge
-from segjax.alignment.wording import WordedPath, worded_paths
-from segjax.batching.blocks import Block, Blocks
-from segjax.batching.rows import Excerpt
-from segjax.corpus.extraction import Unreadable
+from segjax.adaptation.speakers import fit_speakers
+from segjax.alignment.any_speech import MOST_NODES
+from segjax.alignment.attempts import Attempt, best_attempts
+from segjax.alignment.quality import SUSPECT, Quality
+from segjax.corpus.channels import whole_id
 from segjax.corpus.feature_set import FeatureSet
-from segjax.corpus.utterances import Corpus, Utterance, where
+from segjax.corpus.reading import Unreadable
+from segjax.corpus.utterances import Corpus, where
 from segjax.errors import InputError, abridged
-from segjax.features.pauses import quiet_frames
 from segjax.formats.records import Words
+from segjax.graphs.builder import MAX_NODES
 from segjax.graphs.inventory import SILENCE
 from segjax.language.text import Normaliser, Token
 from segjax.model.model import Model
 from segjax.options import option
-from segjax.search.forced import states_on
 from segjax.search.spans import FrameSpan
 from segjax.tasks import (
     DecoderOptions,
@@ -38,6 +36,7 @@ from segjax.tasks import (
 logger = logging.getLogger(__name__)
 
 _ADAPTING = (6000,)  # frames of each voice; with the words given, one pass is enough
+PAST_A_LIMIT = "its transcript is too long"
 _LEAST_KNOWN = 0.8  # of a transcript's words; chosen on LibriSpeech's dev-tune
 
 
@@ -58,7 +57,7 @@ class AlignedLabel(NamedTuple):
 class Aligned(NamedTuple):
     """phones: every unit, silence included. components: [T, 1 + streams] if asked for, each
     frame's state and its winning component in each stream. unknown: the words that the lexicon
-    lacks, which are aligned as any speech."""
+    lacks, which are aligned as any speech. channel: the one that was named, or that fitted best."""
 
     words: tuple[AlignedLabel, ...]
     phones: tuple[AlignedLabel, ...]
@@ -66,6 +65,7 @@ class Aligned(NamedTuple):
     components: np.ndarray | None = None
     quality: Quality | None = None
     unknown: Words = ()
+    channel: int | None = None
 
 
 class Alignments(NamedTuple):
@@ -92,26 +92,26 @@ def align(
 
     scorer: features [T, F] → log scores [T, states], in place of the model's own.
     """
-    return joined(align_corpus(model, corpus, scorer, options)).aligned
+    try:
+        found = align_corpus(model, corpus, scorer, options)
+    except Unreadable as error:
+        found = align_corpus(model, readable(corpus, error), scorer, options)
+    return joined(found).aligned
 
 
 def align_corpus(
     model: Model, corpus: Corpus, scorer: Scorer | None, options: Mapping[str, Any]
 ) -> Alignments:
-    """`align`, with the failures. A file that cannot be read does not stop the others."""
+    """`align` of speech that can be read, with the failures."""
     model, aligning = configure(model, Aligning, options)
-    utterances, unread = corpus.utterances, {}
     adapter = functools.partial(fit_speakers, passes=_ADAPTING)
-    try:
-        speech = model_features(model, utterances, aligning, _first_pass, adapter)
-    except Unreadable as error:
-        utterances, unread = readable(utterances, error), error.causes
-        speech = model_features(model, utterances, aligning, _first_pass, adapter)
+    speech = model_features(model, corpus.utterances, aligning, _first_pass, adapter)
     model, speech = scored_by(scorer, model, speech)
-    found = _align(model, speech, range(len(utterances)), aligning.components)
+    chosen = range(len(speech.utterances))
+    found = _align(model, speech, chosen, aligning.components, scorer is not None)
     if counts := [f"{word} ({count})" for word, count in found.unknown.most_common()]:
         logger.warning("not in the lexicon, so aligned as any speech: %s", abridged(counts))
-    return found._replace(failed={**unread, **found.failed})
+    return found
 
 
 def align_speech(
@@ -122,12 +122,12 @@ def align_speech(
     return _align(model, speech, chosen, components).aligned
 
 
-def readable(utterances: Sequence[Utterance], error: Unreadable) -> tuple[Utterance, ...]:
+def readable(corpus: Corpus, error: Unreadable) -> Corpus:
     """The utterances that `error` does not name, if there are any."""
-    if not (kept := tuple(u for u in utterances if u.id not in error.causes)):
+    if not (kept := tuple(u for u in corpus.utterances if u.id not in error.causes)):
         raise error
     logger.warning("%s", error)
-    return kept
+    return replace(corpus, utterances=kept)
 
 
 def _first_pass(model: Model, speech: FeatureSet) -> list[Words | None]:
@@ -140,77 +140,74 @@ def _first_pass(model: Model, speech: FeatureSet) -> list[Words | None]:
         known = tuple(word for word in words or () if word in model.inventory.lexicon)
         return words and (known if len(known) >= _LEAST_KNOWN * len(words) else None)
 
-    return [guide(utterance.words) for utterance in speech.utterances]
+    # A transcript that cannot fit guides nothing, and its graph may be past the limit.
+    pairs = zip(speech.utterances, speech.features.lengths, strict=True)
+    return [guide(u.words) if len(u.words or ()) <= frames else () for u, frames in pairs]
 
 
-def _align(model: Model, speech: FeatureSet, chosen: Iterable[int], components: bool) -> Alignments:
-    normaliser, sentences, faults = Normaliser(model.inventory.lexicon), {}, {}
-    unknown: Counter[str] = Counter()
-    for index in chosen:
-        words = speech.utterances[index].words
-        tokens = normaliser.tokens(words or ())
-        unknown.update(token.written for token in tokens if not token.readings)
-        if words is None:
-            faults[index] = "has no transcript"
-        elif fault := _fault(model, tokens, int(speech.features.lengths[index])):
-            faults[index] = fault
+def _align(
+    model: Model, speech: FeatureSet, chosen: Iterable[int], components: bool, scored: bool = False
+) -> Alignments:
+    """Of the channels of one utterance, the result is that of the one which fits the words best."""
+    normaliser, utterances = Normaliser(model.inventory.lexicon), speech.utterances
+    tokens = {index: normaliser.tokens(utterances[index].words or ()) for index in chosen}
+    faults = {index: _fault(model, speech, index, own) for index, own in tokens.items()}
+    sentences = {index: own for index, own in tokens.items() if not faults[index]}
+    of_audio = not scored and all(utterances[index].features is None for index in sentences)
+    found = best_attempts(model, speech, sentences, components, of_audio)
+    channels: dict[str, list[int]] = {}
+    for index in tokens:
+        channels.setdefault(whole_id(utterances[index]), []).append(index)
+    result = Alignments({}, {}, Counter())
+    for name, own in channels.items():
+        index = max(own, key=lambda i: found[i][0].evidence if i in found else -np.inf)
+        result.unknown.update(token.written for token in tokens[index] if not token.readings)
+        if index in found:
+            timed = _timed(model, speech, index, tokens[index], *found[index])
+            frames = found[index][0].frames
+            table = np.column_stack([frames.state, frames.winners]) if components else None
+            result.aligned[name] = timed._replace(components=table)
         else:
-            sentences[index] = tokens
-    results: dict[int, Aligned] = {}
-    for own_model, heard in by_adaptation(model, speech):
-        of_block = functools.partial(_align_block, own_model, sentences, components)
-        for found, lost in Blocks(heard, sentences).map(of_block, "aligning"):
-            results, faults = results | found, faults | lost
-    for index, fault in sorted(faults.items()):
-        logger.warning("%s: not aligned: %s", where(speech.utterances[index]), fault)
-    aligned = {speech.utterances[index].id: results[index] for index in sorted(results)}
-    return Alignments(aligned, {speech.utterances[i].id: f for i, f in faults.items()}, unknown)
+            result.failed[name] = faults[index] or "no path through its words fits the speech"
+            logger.warning("%s: not aligned: %s", where(utterances[index]), result.failed[name])
+    return result
 
 
-def _why_lost(excerpt: Excerpt) -> str:
-    if excerpt.length < excerpt.network.shortest:
-        return f"has {excerpt.length} frames, and its words need {excerpt.network.shortest}"
-    return "no path through its words fits the speech"
-
-
-def _align_block(
-    model: Model, sentences: Mapping[int, Sequence[Token]], components: bool, block: Block
-) -> tuple[dict[int, Aligned], dict[int, str]]:
-    """By their numbers, the utterances that were aligned, and why the others were not."""
-    paths = worded_paths(model, block, {index: sentences[index] for index in block.starts})
-    found, results = [worded for worded in paths if worded.path is not None], {}
-    for worded, fit in zip(
-        found, fits(model, block, [x[:2] for x in found], components), strict=True
-    ):
-        index, states = worded.excerpt.utterance, states_on(worded.excerpt, worded.path)
-        result = _read(model, block.speech, sentences[index], worded, states, fit)
-        table = np.column_stack([states, fit.winners]) if components else None
-        results[index] = result._replace(components=table)
-    return results, {x.excerpt.utterance: _why_lost(x.excerpt) for x in paths if x.path is None}
-
-
-def _fault(model: Model, tokens: Sequence[Token], frames: int) -> str | None:
-    if not tokens and SILENCE not in model.inventory.units:
+def _fault(model: Model, speech: FeatureSet, index: int, tokens: Sequence[Token]) -> str | None:
+    inventory, frames = model.inventory, speech.features.lengths[index]
+    if speech.utterances[index].words is None:
+        return "has no transcript"
+    if not tokens and SILENCE not in inventory.units:
         return "its transcript is empty, and there is no silence model"
     words = [token for token in tokens if not token.is_event]
     if words and not any(token.readings for token in tokens):  # nothing would hold them in place
         return f"{abridged([*dict.fromkeys(t.written for t in words)])} not in the lexicon"
-    return None if frames else "has 0 frames: it is shorter than one window"
+    if not frames:
+        return "has 0 frames: it is shorter than one window"
+    said = [word for token in tokens for word in (token.readings or [()])[0]]
+    pause = len(inventory.units[SILENCE].states) + 1 if SILENCE in inventory.units else 0
+    nodes = sum(map(inventory.nodes_needed, said)) + pause * (len(said) + 1)
+    nodes += (MOST_NODES + pause) * sum(not token.readings for token in tokens)
+    if nodes > MAX_NODES:
+        return f"{PAST_A_LIMIT}: its graph has {nodes:,} nodes, and the limit is {MAX_NODES:,}"
+    needed = sum(
+        min((sum(map(inventory.frames_needed, way)) for way in token.readings), default=1)
+        for token in tokens
+    )
+    return f"has {frames} frames, and its words need {needed}" if frames < needed else None
 
 
-def _read(
+def _timed(
     model: Model,
     speech: FeatureSet,
+    index: int,
     tokens: Sequence[Token],
-    worded: WordedPath,
-    states: np.ndarray,
-    fit: Fit,
+    found: Attempt,
+    quality: Quality,
 ) -> Aligned:
-    """states: [T] on the path. Those after the model's own are any speech and any sound."""
-    index, frames, front_end = worded.excerpt.utterance, worded.excerpt.length, model.front_end
     duration = float(speech.features.durations[index])
-    shortfall = np.append(0, np.cumsum(fit.own - fit.best, dtype=float))
-    times = [*front_end.boundary_times(frames).tolist(), duration]
+    shortfall = np.append(0, np.cumsum(found.frames.shortfall, dtype=float))
+    times = [*model.front_end.boundary_times(len(shortfall) - 1).tolist(), duration]
 
     def intervals(spans: Sequence[FrameSpan]) -> tuple[AlignedLabel, ...]:
         first, stop = np.array([span[1:] for span in spans], int).reshape(-1, 2).T
@@ -220,19 +217,19 @@ def _read(
             AlignedLabel(x.label, times[x.first], times[x.stop], score) for x, score in pairs
         )
 
-    paused = np.append(model.inventory.silent, [False, False])[states]
-    quiet = np.zeros(frames, bool)
-    if speech.utterances[index].features is None:  # only then is energy known
-        quiet = quiet_frames(speech.features.stored[index], front_end)
-    quality = judge(fit, paused, quiet, worded.words, front_end)
-    unknown = [token for token in tokens if not token.readings]
+    unknown, cause = [token for token in tokens if not token.readings], ""
     if quality.status != SUSPECT and 2 * sum(not t.is_event for t in unknown) > len(tokens):
         cause = "most of its words are not in the lexicon"
+    if tokens and speech.features.steady[index] and not model.history.get("steady_words"):
+        cause = "it seems to hold no speech"
+    if cause:
         quality = quality._replace(status=SUSPECT, cause=cause, start=0.0, end=duration)
     return Aligned(
-        intervals(worded.words),
-        intervals(worded.phones),
+        intervals(found.words),
+        intervals(found.phones),
         duration,
-        quality=quality,
-        unknown=tuple(token.written for token in unknown),
+        None,
+        quality,
+        tuple(token.written for token in unknown),
+        speech.utterances[index].channel,
     )

@@ -20,6 +20,8 @@ OK, SUSPECT, FAILED = "ok", "suspect", "failed"
 THRESHOLD = 1.4  # nats × seconds; 1% of the right transcripts of LibriSpeech's dev-tune exceed it
 _ALLOWANCE = 1.0  # nats a frame by which a right transcript may fall short, on the whole
 _MOST = 6.0  # nats that one frame can count for, so that a click is no fault
+_LONG_GAP = 0.5  # seconds; a breath or a cough is shorter
+_LACKING = "there is speech or noise that the transcript lacks"
 
 
 class Quality(NamedTuple):
@@ -52,6 +54,12 @@ def log_ratios(fit: Fit, paused: np.ndarray, quiet: np.ndarray) -> np.ndarray:
     return np.where(paused & quiet, np.maximum(ratio, 0), ratio)
 
 
+def running_shortfall(ratios: np.ndarray) -> np.ndarray:
+    """[T] the largest Σ (−ratio − allowance) of any stretch that ends in each frame."""
+    running = np.cumsum(-ratios - _ALLOWANCE, dtype=float)
+    return running - np.minimum(np.minimum.accumulate(running), 0)
+
+
 def worst_stretch(ratios: np.ndarray) -> Stretch:
     """The frames [first, stop) that maximise Σ (−ratio − allowance)."""
     running = np.append(0, np.cumsum(-ratios - _ALLOWANCE, dtype=float))
@@ -61,10 +69,9 @@ def worst_stretch(ratios: np.ndarray) -> Stretch:
 
 
 def judge(
-    fit: Fit, paused: np.ndarray, quiet: np.ndarray, words: Sequence[FrameSpan], front_end: FrontEnd
+    ratios: np.ndarray, paused: np.ndarray, words: Sequence[FrameSpan], front_end: FrontEnd
 ) -> Quality:
-    """words: those of the path. The other arguments are as for `log_ratios`."""
-    ratios = log_ratios(fit, paused, quiet)
+    """ratios: [T] from `log_ratios`. paused: [T] whether the path is in silence."""
     first, stop, total = worst_stretch(ratios)
     mean, mismatch = float(ratios.mean()), total * front_end.hop_seconds
     if mismatch <= THRESHOLD:
@@ -73,8 +80,24 @@ def judge(
     inside = [word.label for word in words if first < (word.first + word.stop) / 2 < stop]
     shown = " ".join(inside if len(inside) <= 6 else [*inside[:3], "…", *inside[-3:]])
     if lost[paused[first:stop]].sum() < lost.sum() / 2:
-        cause = "there is speech or noise that the transcript lacks"
+        cause = _LACKING
     else:
         cause = "the words do not match the speech" + f": {shown}" * bool(shown)
     start, end = map(front_end.boundary_time, (first, stop))
     return Quality(SUSPECT, cause, start, end, mean, mismatch)
+
+
+def with_gap(whole: Quality, around: Quality, gap: np.ndarray, front_end: FrontEnd) -> Quality:
+    """The verdict on words that were aligned `around` a gap [T], after a `whole` that had none.
+
+    A wrong transcript leaves gaps too, so the figures stay those of the whole.
+    """
+    if not gap.any():
+        return whole
+    if around.status == SUSPECT:
+        return whole._replace(**{name: getattr(around, name) for name in Quality._fields[:4]})
+    if whole.status == OK and gap.sum() * front_end.hop_seconds < _LONG_GAP:
+        return whole
+    first, stop, _ = worst_stretch(np.where(gap, -2 * _ALLOWANCE, 0))
+    start, end = map(front_end.boundary_time, (first, stop))
+    return whole._replace(status=SUSPECT, cause=_LACKING, start=start, end=end)

@@ -36,13 +36,16 @@ class WordedPath(NamedTuple):
     phones: Sequence[FrameSpan] = ()
 
 
-def worded_paths(model: Model, block: Block, sentences: Sentences) -> list[WordedPath]:
-    """In the order of the utterances. Only those with unknown words need the garbage model."""
-    known = {i: tokens for i, tokens in sentences.items() if all(t.readings for t in tokens)}
+def worded_paths(
+    model: Model, block: Block, sentences: Sentences, gaps: bool = False
+) -> list[WordedPath]:
+    """In the order of the utterances. Only unknown words and `gaps` need the garbage model."""
+    model = _favouring_silence(model)
+    known = {i: x for i, x in sentences.items() if not gaps and all(t.readings for t in x)}
     found = [*_search(model, block, _as_spoken(model, block, known))]
     if others := {i: tokens for i, tokens in sentences.items() if i not in known}:
         unknown = [token for tokens in others.values() for token in tokens if not token.readings]
-        model = with_any_speech(model, unknown)
+        model = with_any_speech(model, unknown, gaps)
         found += _search(model, block, _as_spoken(model, block, others))
     return sorted(found, key=lambda worded: worded.excerpt.utterance)
 
@@ -50,7 +53,7 @@ def worded_paths(model: Model, block: Block, sentences: Sentences) -> list[Worde
 def _search(model: Model, block: Block, sentences: Sentences) -> Iterator[WordedPath]:
     spoken = {index: _words(tokens) for index, tokens in sentences.items()}
     excerpts = transcript_excerpts(block.speech, model.inventory, spoken)
-    paths = best_paths(_favouring_silence(model), block, excerpts)
+    paths = best_paths(model, block, excerpts)
     for tokens, excerpt, path in zip(sentences.values(), excerpts, paths, strict=True):
         if path is None:
             yield WordedPath(excerpt, None)

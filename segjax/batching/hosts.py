@@ -111,7 +111,11 @@ def over_shares(task: Callable[[Corpus], T], corpus: Corpus) -> list[T]:
         return [task(corpus)]
     own = dataclasses.replace(corpus, utterances=tuple(own_share(corpus.utterances)))
     parts = gather_bytes(pickle.dumps(together(lambda: task(own)), protocol=5))
-    return [_Records(io.BytesIO(part)).load() for part in parts]
+    return list(map(load_records, parts))
+
+
+def load_records(content: bytes) -> Any:
+    return _Records(io.BytesIO(content)).load()
 
 
 class _Records(pickle.Unpickler):

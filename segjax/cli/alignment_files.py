@@ -3,6 +3,7 @@
 import os
 from collections import Counter, defaultdict
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
 
@@ -57,6 +58,15 @@ def plan_grids(corpus: Corpus, mirrored: Path | None) -> list[Grid]:
         Grid(Path(f"{name}.TextGrid"), utterances, whole)
         for name, ((_, whole), utterances) in zip(names, groups.items(), strict=True)
     ]
+
+
+def files_of(corpus: Corpus, grids: Sequence[Grid]) -> set[str]:
+    """The TextGrids and pictures that an earlier run may have written of these utterances."""
+    ids = [*(u.id for u in corpus.utterances), *corpus.unpaired]
+    own = {safe_name(name) + suffix for name in ids for suffix in (".TextGrid", ".png")}
+    return (
+        own | {grid.path.as_posix() for grid in grids} | {f"{x}.TextGrid" for x in corpus.unpaired}
+    )
 
 
 def write_alignments(
@@ -152,7 +162,8 @@ def _write_details(folder: Path, utterance: Utterance, found: Aligned, picture: 
         from segjax.cli.pictures import draw_alignment
 
         tiers = {level: _spans(found, level) for level in _LEVELS}
-        figure = draw_alignment(load_samples(utterance), tiers, found.components)
+        samples = load_samples(replace(utterance, channel=found.channel))
+        figure = draw_alignment(samples, tiers, found.components)
         figure.savefig(file_for(folder, utterance.id, ".png"))
 
 

@@ -1,15 +1,23 @@
 """Joining the other hosts of a job, and telling the user what the job runs on."""
 
+import functools
 import importlib.metadata
 import importlib.util
 import ipaddress
 import logging
 import os
+import re
+import warnings
+import zlib
+from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import jax
 import threadpoolctl
+from etils import epath
 
 from segjax.batching.devices import core_count
 from segjax.errors import InputError
@@ -21,6 +29,7 @@ logger = logging.getLogger(__name__)
 _DETERMINISTIC = ("--xla_gpu_exclude_nondeterministic_ops=true", "--xla_gpu_autotune_level=0")
 # By default GPU hosts share the autotuning of a program, and wait for each other to compile it.
 _COMPILING_ALONE = "--xla_gpu_shard_autotuning=false"
+_UNREADABLE_ENTRY = r"Error reading persistent compilation cache entry for '([\w.-]+)'"
 
 
 @dataclass(frozen=True)
@@ -36,6 +45,8 @@ def join(cluster: Cluster) -> None:
     """Meet the other hosts, if there are any. This comes before JAX looks for devices."""
     if cluster == Cluster():
         return
+    # JAX would take SIGTERM for itself and go on. A job must stop, and can resume later.
+    jax.config.update("jax_enable_preemption_service", False)
     if _plugins():
         _add_xla_flags(_COMPILING_ALONE)
     if cluster.coordinator == "auto":
@@ -108,6 +119,23 @@ def cache_compilations(folder: str | None) -> None:
     folder = folder or os.environ.get("JAX_COMPILATION_CACHE_DIR") or str(home)
     jax.config.update("jax_compilation_cache_dir", folder)
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+    warnings.filterwarnings("always", _UNREADABLE_ENTRY)
+    if not isinstance(warnings.showwarning, functools.partial):
+        warnings.showwarning = functools.partial(_mend_cache, warnings.showwarning)
+
+
+def _mend_cache(show: Callable[..., None], message: Warning | str, *more: Any) -> None:
+    """JAX warns of a damaged entry and compiles anew, but never replaces a file that is there."""
+    if not (match := re.match(_UNREADABLE_ENTRY, str(message))):
+        show(message, *more)
+        return
+    for path in epath.Path(jax.config.values["jax_compilation_cache_dir"]).glob(f"{match[1]}-*"):
+        with suppress(OSError):
+            try:
+                zlib.decompress(path.read_bytes())
+            except zlib.error:
+                logger.info("%s: is damaged, so it is compiled again", path)
+                path.unlink()
 
 
 def limit_blas_threads() -> None:

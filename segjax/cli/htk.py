@@ -79,7 +79,7 @@ def export_htk(arguments: Sequence[str]) -> None:
     model, output = store.load_model(given["model_dir"]), select(Output, given)
     note_read(*Path(given["model_dir"]).iterdir())
     exported, out = htk_export.to_htk(model, select(Htk, given).silence), Path(output.out)
-    with new_folder(out, output.overwrite) as folder:
+    with new_folder(out, output.overwrite, (_BIGRAM, _WHOLE_NGRAM, _NETWORK)) as folder:
         write_hmmdefs(folder / "hmmdefs", exported.definitions)
         write_hmmlist(folder / "hmmlist", exported.listed)
         write_lexicon(folder / "dict", exported.lexicon, exported.log_weights)
@@ -89,9 +89,6 @@ def export_htk(arguments: Sequence[str]) -> None:
             speech = model_features(model, read_corpus(given, "test").utterances, DecoderOptions())
             write_features(folder, speech, model.front_end.hop_seconds)
         written = sorted(path.name for path in folder.iterdir())
-    for name in (_BIGRAM, _WHOLE_NGRAM, _NETWORK, "features"):
-        if name not in written and (out / name).exists():
-            logger.warning("%s: is left as it was, and may not fit this model", out / name)
     ngram = next((out / name for name in (_WHOLE_NGRAM, _BIGRAM) if name in written), None)
     print(f"{out}: {', '.join(written)}, with {len(exported.definitions.models)} models")
     print("To decode alike:", _flags_left_behind(model, out, ngram))

@@ -50,7 +50,7 @@ def main(argv: Sequence[str] | None = None) -> int:
             getattr(importlib.import_module(f"segjax.cli.{COMMANDS[name][0]}"), name)(arguments)
     except InputError as error:
         print(f"segjax {name}: {error}", file=sys.stderr)
-        return 1
+        return error.status
     except OSError as error:
         place = f"{error.filename}: " if error.filename else ""
         print(f"segjax {name}: {place}{error.strerror or error}", file=sys.stderr)

@@ -11,11 +11,12 @@ from typing import Any
 from segjax.batching import hosts
 from segjax.cli.common import Process, set_up
 from segjax.cli.flags import parse
-from segjax.cli.tasks import open_task
+from segjax.cli.tasks import open_task, with_language
+from segjax.corpus.channels import by_channel
 from segjax.corpus.load import Reading
 from segjax.corpus.utterances import Corpus
 from segjax.errors import InputError
-from segjax.files import file_for, safe_name, write_json, write_table
+from segjax.files import file_for, note_read, safe_name, write_json, write_table
 from segjax.formats.lattice import Lattice
 from segjax.formats.slf import read_slf, write_slf
 from segjax.formats.transcripts import read_transcripts, write_ctm, write_trn
@@ -28,15 +29,18 @@ from segjax.recognition.recognise import Recognition
 
 logger = logging.getLogger(__name__)
 
+_MOST_CHANNELS = 32
+
 
 def decode(arguments: Sequence[str]) -> None:
     with open_task("decode", arguments, Decoding) as task:
-        of_share = functools.partial(recognise.decode, task.model, timed=True, **task.options)
-        result = recognise.joined(hosts.over_shares(of_share, task.corpus), task.corpus)
+        model, options = with_language(task.model, Decoding, task.options)
+        of_part = functools.partial(recognise.decode, model, timed=True, **options)
+        result = recognise.joined(task.in_parts(of_part, task.corpus), task.corpus)
         hosts.from_first_host(
             lambda: write_recognition(task.folder, result, task.options.get("nbest", 1))
         )
-    print(summary(result))
+        print(summary(result))
 
 
 @dataclass(frozen=True)
@@ -51,29 +55,30 @@ def rescore(arguments: Sequence[str]) -> None:
         folder = Path(task.given["lattice_dir"])
         folder = folder / "lattices" if (folder / "lattices").is_dir() else folder
 
-        def of_share(corpus: Corpus) -> Recognition:
+        def of_part(corpus: Corpus) -> Recognition:
             lattices = _read_lattices(folder, corpus, task.given.get("encoding"))
             return rescoring.rescore(task.model, corpus, lattices, **task.options)
 
-        result = recognise.joined(hosts.over_shares(of_share, task.corpus), task.corpus)
+        result = recognise.joined(task.in_parts(of_part, task.corpus), task.corpus)
         in_place = folder.resolve() == Path(task.given["out"], "lattices").resolve()
         if in_place:
-            logger.warning("%s is this run's input, so the new lattices go to rescored/", folder)
+            note_read(*folder.iterdir())
+            logger.info("%s is this run's input, so the new lattices go to rescored/", folder)
         nbest, name = task.options.get("nbest", 1), "rescored" if in_place else "lattices"
         hosts.from_first_host(lambda: write_recognition(task.folder, result, nbest, name))
-    print(summary(result))
+        print(summary(result))
 
 
 def _read_lattices(folder: Path, corpus: Corpus, encoding: str | None) -> dict[str, Lattice]:
     if not folder.is_dir():
         raise InputError(f"{folder}: no such folder")
-    lattices = {}
+    lattices, channels = {}, range(_MOST_CHANNELS * any(folder.glob("*-channel*")))
     for utterance in corpus.utterances:
-        paths = (
-            folder / (safe_name(utterance.id) + s) for s in (".slf", ".lat", ".slf.gz", ".lat.gz")
-        )
-        if path := next(filter(Path.exists, paths), None):
-            lattices[utterance.id] = read_slf(path, encoding)
+        own = (part.id for part in by_channel(utterance, channels))
+        for name in {utterance.id, *own}:
+            paths = (folder / (safe_name(name) + s) for s in (".slf", ".lat", ".slf.gz", ".lat.gz"))
+            if path := next(filter(Path.exists, paths), None):
+                lattices[name] = read_slf(path, encoding)
     return lattices
 
 

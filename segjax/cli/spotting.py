@@ -35,10 +35,10 @@ def spot(arguments: Sequence[str]) -> None:
             }
             other = read_corpus({**given, **place}, "all", own_language=False)
         what = (task.model, task.corpus, given["keywords"], other)
-        result = spot_keywords(*what, train, task.options, hosts.over_shares)
+        result = spot_keywords(*what, train, task.options, task.in_parts)
         hosts.from_first_host(lambda: write_hits(task.folder, result))
-    merit = f"; figure of merit {result.metrics['figure_of_merit']:.1%}" if result.metrics else ""
-    print(f"{len(result.hits)} hits{merit}")
+        merit = result.metrics and f"; figure of merit {result.metrics['figure_of_merit']:.1%}"
+        print(f"{len(result.hits)} hits{merit or ''}")
 
 
 def write_hits(folder: Path, result: Spotted) -> None:

@@ -1,10 +1,10 @@
 """What the commands that use a trained model share: their flags, input and output folder."""
 
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import AbstractContextManager, contextmanager, nullcontext
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 
@@ -12,23 +12,27 @@ from segjax.batching import hosts
 from segjax.cli.cluster import Cluster
 from segjax.cli.common import Input, Output, Process, family_fields, read_corpus, set_up
 from segjax.cli.flags import only, parse
+from segjax.cli.resuming import in_parts, refuse_success
 from segjax.corpus.effects import Degrading
 from segjax.corpus.load import Reading
 from segjax.corpus.utterances import Corpus
-from segjax.files import new_folder, note_read, refuse_occupied
+from segjax.files import new_folder, note_read, write_table
 from segjax.model.model import Model
 from segjax.model.store import ARRAYS, DESCRIPTION, load_model
 from segjax.options import option
+from segjax.tasks import configure
+
+T = TypeVar("T")
+
+FAILED_LIST = "failed.tsv"
 
 # What a command writes only sometimes. Left from an earlier run, it would pass for this one's.
-_OF_RECOGNITION = ("ref.trn", "hyp.ctm", "nbest.tsv", "lattices/*.slf")
-
-
+_OF_RECOGNITION = ("ref.trn", "hyp.ctm", "nbest.tsv", "lattices", FAILED_LIST)
 OPTIONAL_FILES: dict[str, tuple[str, ...]] = {
     "decode": _OF_RECOGNITION,
     "rescore": _OF_RECOGNITION,
-    "align": ("unaligned.tsv", "unknown_words.tsv", "components/*.tsv"),
-    "spot": (),
+    "align": ("unaligned.tsv", "unknown_words.tsv", "components"),
+    "spot": (FAILED_LIST,),
 }
 
 
@@ -43,6 +47,13 @@ class Task(NamedTuple):
     options: dict[str, Any]
     given: Mapping[str, Any]
     folder: Path
+    unread: dict[str, str]
+
+    def in_parts(self, task: Callable[[Corpus], T], corpus: Corpus) -> list[T]:
+        """As `resuming.in_parts`; what could not be read is added to `unread`."""
+        results, unread = in_parts(task, corpus, self.given)
+        self.unread.update(unread)
+        return results
 
 
 @contextmanager
@@ -54,9 +65,13 @@ def open_task(
     required: Sequence[str] = (),
 ) -> Iterator[Task]:
     given, options = task_flags(command, arguments, kind, extra, ("model_dir", *required))
-    model, corpus = read_model(given), read_corpus(given, "test", own_language=False)
-    with output_folder(command, given) as folder:
-        yield Task(model, corpus, options, given, folder)
+    with output_folder(given, OPTIONAL_FILES[command]) as folder:
+        model, corpus = read_model(given), read_corpus(given, "test", own_language=False)
+        task = Task(model, corpus, options, given, folder, dict(corpus.unpaired))
+        yield task
+        if task.unread and not jax.process_index():
+            write_table(folder / FAILED_LIST, ("id", "cause"), task.unread.items())
+    refuse_success(task.unread, Path(given["out"], FAILED_LIST))
 
 
 def task_flags(
@@ -73,6 +88,7 @@ def task_flags(
     set_up(given)
     # These are read later, but may lie among the transcripts, and must not be taken for some.
     note_read(*(given[name] for name in ("lexicon", "ngram") if given.get(name)))
+    note_read(*given.get("plugin", ()))
     return given, only(given, kind, switches)
 
 
@@ -81,15 +97,16 @@ def read_model(given: Mapping[str, Any]) -> Model:
     return load_model(given["model_dir"])
 
 
-def output_folder(command: str, given: Mapping[str, Any]) -> AbstractContextManager[Path]:
+def with_language(model: Model, kind: type, options: Mapping[str, Any]) -> tuple[Model, dict]:
+    """The model with any --lexicon and --ngram, read once for all parts; and the other options."""
+    rest = {name: value for name, value in options.items() if name not in ("lexicon", "ngram")}
+    return configure(model, kind, options)[0], rest
+
+
+@contextmanager
+def output_folder(given: Mapping[str, Any], outdated: Collection[str]) -> Iterator[Path]:
     """Only the first host writes there, in `hosts.from_first_host`."""
-    out = Path(given["out"])
-    outdated = OPTIONAL_FILES[command]
-    overwrite = given.get("overwrite", False)
-    hosts.from_first_host(lambda: refuse_occupied(out, overwrite))
-    if jax.process_index():
-        return nullcontext(out)
-    lattices = given.get("lattice_dir")
-    if lattices and Path(lattices).resolve().is_relative_to(out.resolve()):
-        outdated = tuple(name for name in outdated if not name.endswith(".slf"))  # they are input
-    return new_folder(out, overwrite, outdated)
+    out, overwrite = Path(given["out"]), given.get("overwrite", False)
+    with ExitStack() as stack:
+        opening = new_folder(out, overwrite, outdated)
+        yield Path(hosts.from_first_host(lambda: str(stack.enter_context(opening))))

@@ -2,6 +2,7 @@
 
 import logging
 from collections.abc import Mapping, Sequence
+from contextlib import ExitStack
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -17,7 +18,7 @@ from segjax.corpus.load import Reading
 from segjax.corpus.utterances import Corpus
 from segjax.errors import InputError
 from segjax.features.settings import FrontEnd
-from segjax.files import refuse_occupied
+from segjax.files import locked, refuse_changed, refuse_occupied
 from segjax.model import store
 from segjax.options import option
 from segjax.training import checkpoints, recipe
@@ -25,6 +26,8 @@ from segjax.training import train as training
 from segjax.training.settings import Training, read_settings
 
 logger = logging.getLogger(__name__)
+
+_FILES = (store.DESCRIPTION, store.ARRAYS)
 
 
 @dataclass(frozen=True)
@@ -41,6 +44,13 @@ def train(arguments: Sequence[str]) -> None:
     options, out = only(given, *learning), Path(given["out"])
     read_settings(options)  # refuse a bad flag before the corpus is read
     set_up(given)
+    with ExitStack() as stack:
+        hosts.from_first_host(lambda: stack.enter_context(locked(out)))
+        hosts.from_first_host(lambda: refuse_changed(out, _FILES * given.get("overwrite", False)))
+        _train(given, options, out)
+
+
+def _train(given: Mapping[str, Any], options: Mapping[str, Any], out: Path) -> None:
     place = given.get("checkpoint") or f"{out.resolve()}.checkpoint"
     checkpoint = None if place == "none" else Path(place)
     corpus = read_corpus(given, "train")
@@ -72,7 +82,7 @@ def _remove(checkpoint: Path | None) -> None:
 
 def _finished(out: Path, checkpoint: Path | None) -> Mapping[str, Any] | None:
     """The history of the model in `out`, or None if `out` may be written. Refuses anything else."""
-    files = [out / store.DESCRIPTION, out / store.ARRAYS]
+    files = [out / name for name in _FILES]
     history = store.load_model(out).history if all(map(Path.exists, files)) else None
     if checkpoint is not None and checkpoint.exists() and any(map(Path.exists, files)):
         # A run that was killed while saving, or just after, may write its own files again.

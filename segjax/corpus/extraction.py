@@ -1,39 +1,31 @@
 """The features of a whole corpus: read, computed in groups, normalised and stored."""
 
 import dataclasses
-import hashlib
 import logging
 from collections import Counter
 from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
-from typing import NamedTuple
 
 import numpy as np
 
-from segjax.corpus import streaming, waveforms
-from segjax.corpus.feature_store import ArrayStore, Entry, cache_path, read_entry, write_entry
+from segjax.corpus import waveforms
+from segjax.corpus.feature_store import ArrayStore, write_entry
+from segjax.corpus.reading import Loaded, load_all
 from segjax.corpus.utterances import Utterance, where
 from segjax.errors import InputError
 from segjax.features import normalise
 from segjax.features.pauses import find_pauses
 from segjax.features.pipeline import compute_features
-from segjax.features.pitch import NO_PITCH, estimate_pitch
 from segjax.features.settings import FrontEnd
-from segjax.features.snr import estimate_snr
-from segjax.formats import audio
 from segjax.formats.htk_features import HtkFile
-from segjax.formats.records import Samples, checked_features
-from segjax.progress import progress
 
 logger = logging.getLogger(__name__)
 
 HIGHEST_DEFAULT_RATE = 16_000
 _HEADERS_READ = 64
-_FAILURES_LISTED = 10
 _GROUP_VALUES = 1 << 21  # samples that are read before their features are computed
-_ESTIMATORS = {"snr": estimate_snr, "pitch": estimate_pitch}
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,6 +42,8 @@ class Features:
     stored: ArrayStore
     shift: np.ndarray  # [U, F]
     scale: np.ndarray  # [U, F]
+    steady: np.ndarray  # [U] whether each is only silence or a steady noise
+    narrow: np.ndarray  # [U] whether the top of its band is a guess
 
     @property
     def dimension(self) -> int:
@@ -58,22 +52,6 @@ class Features:
     def __getitem__(self, index: int) -> np.ndarray:
         """[T, F] one utterance's normalised features, on the host."""
         return (self.stored[index] - self.shift[index]) / self.scale[index]
-
-
-class Unreadable(InputError):
-    """Some utterances cannot be read. causes: by id, for callers that go on without them."""
-
-    causes: dict[str, str]
-
-
-class _Loaded(NamedTuple):
-    """An utterance once read. Its entry holds samples [N] until they become features [T, F]."""
-
-    utterance: Utterance
-    digest: str
-    entry: Entry
-    source_rate: int | None = None
-    cached_at: Path | None = None
 
 
 def resolve_rate(front_end: FrontEnd, utterances: Sequence[Utterance]) -> FrontEnd:
@@ -111,19 +89,20 @@ def extract(
     cache = Path(cache_dir) if cache_dir else None
     store, groups = ArrayStore(), _normalisation_groups(utterances, front_end)
     moments: dict[Hashable, list[normalise.Moments]] = {}
-    lengths, durations, measured, digests, rates = [], [], [], [], []
-    loaded = _load_all(utterances, front_end, measures, cache)
+    lengths, durations, measured, digests, surveys, bands = [], [], [], [], [], []
+    loaded = load_all(utterances, front_end, measures, cache)
     for index, (item, frames, own) in enumerate(_compute_all(loaded, front_end)):
-        values, duration, numbers = item.entry
+        values, duration, numbers, survey = item.entry
         store.append(frames, item.cached_at if frames is values else None)
-        group = groups[index]
+        group = groups[index] = index if survey.steady else groups[index]  # no part of a voice
         moments[group] = list(map(normalise.pool, moments[group], own)) if group in moments else own
         lengths.append(len(values))
         durations.append(duration)
         measured.append(numbers)
         digests.append(item.digest)
-        rates.append(item.source_rate)
-    _warn_of_narrow_band(utterances, rates, front_end)
+        surveys.append(survey)
+        bands.append(min(survey.edge, (item.source_rate or np.inf) / 2))
+    _warn_of_narrow_band(utterances, bands, front_end)
     _warn_of_another_hop(utterances, front_end)
     dimension = store[0].shape[1] if utterances else front_end.dimension
     shift, scale = (np.full((len(groups), dimension), x, np.float32) for x in (0, 1))
@@ -142,10 +121,12 @@ def extract(
         store,
         shift,
         scale,
+        np.array([survey.steady for survey in surveys], bool),
+        np.isfinite([survey.edge for survey in surveys]),
     )
 
 
-def _with_moments(group: Sequence[_Loaded], front_end: FrontEnd) -> Iterator[tuple]:
+def _with_moments(group: Sequence[Loaded], front_end: FrontEnd) -> Iterator[tuple]:
     """Each item with the frames to keep, and their moments with and without long pauses."""
     kept, rows = [], []
     arrays: list[np.ndarray] = []
@@ -190,101 +171,7 @@ def _normalisation_groups(utterances: Sequence[Utterance], front_end: FrontEnd) 
     ]
 
 
-def _load_all(
-    utterances: Sequence[Utterance],
-    front_end: FrontEnd,
-    measures: tuple[str, ...],
-    cache: Path | None,
-) -> Iterator[_Loaded]:
-    """Yield each utterance. After a failure, read on only to find the other failures."""
-    failures, by_id = [], {}
-    for utterance in progress(utterances, "features"):
-        try:
-            if utterance.features is None:
-                item = _load_audio(utterance, front_end, measures, cache)
-            else:
-                item = _load_ready_made(utterance, front_end, measures)
-        except InputError as error:
-            failures.append((str(error), utterance.origin))
-            by_id[utterance.id] = str(error)
-        if not failures:
-            yield item
-    if failures:
-        causes = dict(reversed(failures))  # one file may hold many utterances; name its first
-        lines = [
-            cause if causes[cause] in cause else f"{cause} (from {causes[cause]})"
-            for cause in list(dict(failures))[:_FAILURES_LISTED]
-        ]
-        if len(causes) > len(lines):
-            lines.append(f"and {len(causes) - len(lines)} more")
-        heading = f"{len(failures)} of {len(utterances)} utterances cannot be read:"
-        unreadable = Unreadable("\n  ".join([heading, *lines]))
-        unreadable.causes = by_id
-        raise unreadable
-
-
-def _load_audio(
-    utterance: Utterance, front_end: FrontEnd, measures: tuple[str, ...], cache: Path | None
-) -> _Loaded:
-    with streaming.opened(utterance) as stream:
-        if stream is not None and stream.is_long and not (utterance.effects or measures):
-            return _load_long(utterance, stream, front_end, cache)
-        source = stream.samples() if stream else waveforms.source_samples(utterance)
-    digest = _audio_digest(source, utterance)
-    path = cache_path(cache, digest, front_end, measures) if cache else None
-    entry = read_entry(path) if path else None
-    if entry is None:
-        values, rate = waveforms.render(source, utterance, front_end.rate)
-        # Resampling rounds the length up or down; times must still end inside the recording.
-        duration = len(values) / rate if utterance.effects else len(source.values) / source.rate
-        entry = Entry(values, duration, tuple(_ESTIMATORS[name](values, rate) for name in measures))
-    return _Loaded(utterance, digest, entry, source.rate, path)
-
-
-def _load_long(
-    utterance: Utterance, stream: streaming.Stream, front_end: FrontEnd, cache: Path | None
-) -> _Loaded:
-    path = cache_path(cache, stream.digest(), front_end, ()) if cache else None
-    entry = read_entry(path) if path else None
-    if entry is None:
-        entry = Entry(stream.features(front_end), stream.seconds)
-        if path:
-            write_entry(path, entry)
-    return _Loaded(utterance, stream.digest(), entry, stream.rate, path)
-
-
-def _load_ready_made(
-    utterance: Utterance, front_end: FrontEnd, measures: tuple[str, ...]
-) -> _Loaded:
-    name = f"utterance {utterance.id}"
-    if "snr" in measures or utterance.effects:
-        need = "estimating its SNR" if "snr" in measures else "an audio effect"
-        raise InputError(f"{name}: has ready-made features, but {need} needs audio")
-    values = np.asarray(utterance.ready_features())
-    duration = len(np.atleast_1d(values)) * front_end.hop_seconds
-    if duration > audio.LONGEST_SECONDS:
-        raise InputError(
-            f"{name}: its {len(values)} frames last {duration:.0f} s, "
-            f"and the limit for an utterance is {audio.LONGEST_SECONDS} s"
-        )
-    values = checked_features(values, name, fewest_frames=0)
-    digest = hashlib.sha256(repr(values.shape).encode() + values.tobytes()).hexdigest()
-    return _Loaded(utterance, digest, Entry(values, duration, (NO_PITCH,) * len(measures)))
-
-
-def _audio_digest(source: Samples, utterance: Utterance) -> str:
-    """An effect is known by its `fingerprint` text if it has one, and otherwise by its output."""
-    digest = streaming.new_digest(source.rate)
-    digest.update(np.ascontiguousarray(source.values))
-    fingerprints = [getattr(effect, "fingerprint", None) for effect in utterance.effects]
-    if all(fingerprints):
-        digest.update(repr(fingerprints).encode())
-    else:
-        digest.update(waveforms.render(source, utterance, None).values.tobytes())
-    return digest.hexdigest()
-
-
-def _compute_all(items: Iterable[_Loaded], front_end: FrontEnd) -> Iterator[tuple]:
+def _compute_all(items: Iterable[Loaded], front_end: FrontEnd) -> Iterator[tuple]:
     """`_with_moments`, for groups of utterances that are computed together."""
     group, size, first = [], 0, None
     for item in items:
@@ -305,9 +192,10 @@ def _compute_all(items: Iterable[_Loaded], front_end: FrontEnd) -> Iterator[tupl
         yield from _with_moments(list(_compute_group(group, front_end)), front_end)
 
 
-def _compute_group(group: Sequence[_Loaded], front_end: FrontEnd) -> Iterator[_Loaded]:
-    recorded = [item.entry.values for item in group if item.entry.values.ndim == 1]
-    computed = iter(compute_features(recorded, front_end))
+def _compute_group(group: Sequence[Loaded], front_end: FrontEnd) -> Iterator[Loaded]:
+    recorded = [item.entry for item in group if item.entry.values.ndim == 1]
+    samples, surveys = [entry.values for entry in recorded], [entry.survey for entry in recorded]
+    computed = iter(compute_features(samples, front_end, surveys))
     for item in group:
         if item.entry.values.ndim == 1:
             item = item._replace(entry=item.entry._replace(values=next(computed)))
@@ -319,16 +207,16 @@ def _compute_group(group: Sequence[_Loaded], front_end: FrontEnd) -> Iterator[_L
 
 
 def _warn_of_narrow_band(
-    utterances: Sequence[Utterance], rates: Sequence[int | None], front_end: FrontEnd
+    utterances: Sequence[Utterance], bands: Sequence[float], front_end: FrontEnd
 ) -> None:
-    narrow = [i for i, rate in enumerate(rates) if rate and rate / 2 < front_end.bandwidth]
+    narrow = [i for i, hertz in enumerate(bands) if hertz < np.inf and hertz < front_end.bandwidth]
     if narrow:
         logger.warning(
-            "%d of %d utterances lack the model's bandwidth of %g Hz, so expect more errors; "
-            "the first is %s, sampled at %d Hz",
+            "%d of %d utterances lack the model's bandwidth of %g Hz, which can only partly be "
+            "made up for; the first is %s, which ends at %.0f Hz",
             len(narrow),
             len(utterances),
             front_end.bandwidth,
             utterances[narrow[0]].id,
-            rates[narrow[0]],
+            bands[narrow[0]],
         )

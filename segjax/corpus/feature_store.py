@@ -16,9 +16,10 @@ import safetensors.numpy
 
 from segjax.errors import InputError
 from segjax.features.settings import FrontEnd
+from segjax.features.survey import Survey
 
 MEMORY_BYTES = 512 << 20
-_CACHE_VERSION = 2  # raise it whenever the same audio and settings would give another entry
+_CACHE_VERSION = 3  # raise it whenever the same audio and settings would give another entry
 
 
 class Entry(NamedTuple):
@@ -27,6 +28,7 @@ class Entry(NamedTuple):
     values: np.ndarray
     duration: float
     measured: tuple[float, ...] = ()
+    survey: Survey = Survey()
 
 
 class ArrayStore:
@@ -70,7 +72,8 @@ class ArrayStore:
 
 def cache_path(folder: Path, digest: str, front_end: FrontEnd, measures: tuple[str, ...]) -> Path:
     """The file for this content under these settings. Normalisation comes after the cache."""
-    settings = dataclasses.replace(front_end, normalise="none", normalise_variance=False)
+    levelled = "none" if front_end.normalise == "none" else "utterance"
+    settings = dataclasses.replace(front_end, normalise=levelled, normalise_variance=False)
     key = hashlib.sha256(repr((_CACHE_VERSION, digest, settings, measures)).encode()).hexdigest()
     return folder / key[:2] / f"{key[2:]}.safetensors"
 
@@ -79,7 +82,8 @@ def read_entry(path: Path) -> Entry | None:
     """The cached entry, or None if it is absent or damaged and must be computed again."""
     try:
         arrays = safetensors.numpy.load(path.read_bytes())
-        return Entry(arrays["values"], float(arrays["duration"]), tuple(arrays["measured"]))
+        numbers = (tuple(arrays["measured"]), Survey(*arrays["survey"]))
+        return Entry(arrays["values"], float(arrays["duration"]), *numbers)
     except (OSError, KeyError, safetensors.SafetensorError):
         return None
 

@@ -1,5 +1,6 @@
 """The features of a long recording, block by block, so that its samples are never all in memory."""
 
+import functools
 import hashlib
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -8,9 +9,11 @@ from typing import Any
 
 import numpy as np
 
+from segjax.corpus.channels import only_channel
 from segjax.corpus.utterances import Utterance
 from segjax.features.pipeline import DELTA_REACH, compute_features
 from segjax.features.settings import FrontEnd
+from segjax.features.survey import Survey, survey
 from segjax.formats import audio
 from segjax.formats.records import Samples
 
@@ -27,7 +30,8 @@ class Stream:
 
     def __init__(self, sound: Any, utterance: Utterance) -> None:
         self._sound, self.rate, self._digest = sound, sound.samplerate, ""
-        self._place = (str(utterance.audio), utterance.start, utterance.end, utterance.channel)
+        channel = only_channel(sound, utterance)
+        self._place = (str(utterance.audio), utterance.start, utterance.end, channel)
         first, stop = audio.sample_range(sound.frames, self.rate, *self._place[:3])
         self.seconds, self.is_long = (stop - first) / self.rate, stop - first > LONG_SAMPLES
 
@@ -39,17 +43,19 @@ class Stream:
             pass
         return self._digest
 
-    def features(self, front_end: FrontEnd) -> np.ndarray:
-        """[T, F] as `compute_features` gives for all the samples at once."""
+    def features(self, front_end: FrontEnd) -> tuple[np.ndarray, Survey]:
+        """[T, F] as `compute_features` gives for all the samples at once; and their survey."""
+        whole = survey(self._resampled(front_end.rate), front_end)
+        compute = functools.partial(compute_features, front_end=front_end, surveys=[whole])
         margin, parts = DELTA_REACH * front_end.deltas, []
         waiting, done = np.zeros(0, np.float32), 0  # `done` frames of `waiting` are only context
         for block in self._resampled(front_end.rate):
             waiting = np.concatenate([waiting, block])
             ready = front_end.frame_count(len(waiting)) - margin  # later ones need more samples
             if ready > margin:
-                parts.append(compute_features([waiting], front_end)[0][done:ready])
+                parts.append(compute([waiting])[0][done:ready])
                 waiting, done = waiting[(ready - margin) * front_end.hop_samples :], margin
-        return np.concatenate([*parts, compute_features([waiting], front_end)[0][done:]])
+        return np.concatenate([*parts, compute([waiting])[0][done:]]), whole
 
     def _blocks(self) -> Iterator[np.ndarray]:
         digest = new_digest(self.rate)

@@ -1,8 +1,10 @@
 """A corpus's transcripts in the words of a lexicon, for training and for scoring."""
 
+import copy
 import logging
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from typing import Any
 
 from segjax.corpus.utterances import Corpus, Utterance
 from segjax.errors import abridged
@@ -23,23 +25,28 @@ def for_training(corpus: Corpus, lexicon: Lexicon | None, learn_unknown: bool = 
     """The corpus with one spelling for each word: the lexicon's, or without one the commonest.
 
     learn_unknown: unknown words become `<unk>`, which the corpus's lexicon gains if it lacks it.
+    An utterance in which most words are unknown stays as it is.
     """
     if lexicon is None:
         return _with_merged_spellings(corpus)
     utterances = in_words_of(lexicon, corpus.utterances)
-    unknown = sorted({word for u in utterances for word in u.words or () if word not in lexicon})
-    if not (unknown and learn_unknown):
+    lacking = [[word for word in u.words or () if word not in lexicon] for u in utterances]
+    learnt = [
+        own if learn_unknown and 2 * len(own) <= len(u.words or ()) else []
+        for u, own in zip(utterances, lacking, strict=True)
+    ]
+    if not (unknown := sorted({word for own in learnt for word in own})):
         return replace(corpus, utterances=utterances)
     name = next((word for word in UNKNOWN_WORDS if word in lexicon), UNKNOWN_WORDS[0])
     logger.warning("%d unknown words are learnt as %s: %s", len(unknown), name, abridged(unknown))
-    return replace(
-        corpus,
-        utterances=_respelt(utterances, lambda ws: tuple(w if w in lexicon else name for w in ws)),
-        lexicon={
-            **(corpus.lexicon or {}),
-            **({} if name in lexicon else {name: ((SPOKEN_NOISE,),)}),
-        },
-    )
+    marked = _respelt(utterances, lambda words: tuple(w if w in lexicon else name for w in words))
+    chosen = (new if own else old for old, new, own in zip(utterances, marked, learnt, strict=True))
+    extended: Any = copy.copy(corpus.lexicon) if isinstance(corpus.lexicon, dict) else {}
+    extended |= {
+        **(corpus.lexicon or {}),
+        **({} if name in lexicon else {name: ((SPOKEN_NOISE,),)}),
+    }
+    return replace(corpus, utterances=tuple(chosen), lexicon=extended)
 
 
 def _with_merged_spellings(corpus: Corpus) -> Corpus:

@@ -5,13 +5,14 @@ from pathlib import Path
 
 import numpy as np
 
+from segjax.corpus.channels import only_channel
 from segjax.corpus.utterances import Utterance
 from segjax.errors import InputError
 from segjax.formats.audio import (
     check_rate,
     checked_samples,
     open_sound,
-    read_audio,
+    read_sound,
     resample,
     sample_range,
 )
@@ -29,7 +30,9 @@ def source_samples(utterance: Utterance) -> Samples:
     if audio is None:
         raise InputError(f"{name}: has no audio")
     if isinstance(audio, Path | str):
-        return read_audio(audio, utterance.start, utterance.end, utterance.channel)
+        with open_sound(Path(audio)) as sound:
+            channel = only_channel(sound, utterance)
+            return read_sound(sound, str(audio), utterance.start, utterance.end, channel)
     values, rate = audio() if callable(audio) else audio
     values = np.asarray(values)
     if values.ndim != 1 or values.dtype.kind != "f":

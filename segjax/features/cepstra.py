@@ -1,4 +1,4 @@
-"""Three kinds of cepstra. Each maps tapered frames [N, W] to c₁ … c_{C−1}, [N, C − 1]."""
+"""Three kinds of cepstra. Each maps power spectra [N, K] to c₁ … c_{C−1}, [N, C − 1]."""
 
 import jax
 import jax.numpy as jnp
@@ -11,29 +11,28 @@ from segjax.features.settings import FrontEnd
 WHITE_NOISE_CORRECTION = 1e-5
 
 
-def mfcc(tapered: jax.Array, front_end: FrontEnd) -> jax.Array:
+def mfcc(power: jax.Array, front_end: FrontEnd) -> jax.Array:
     """c_n = √(2/M) Σ_m log E_m · cos(πn(m + ½)/M), over the M mel energies."""
     bins = front_end.mel_bins
     angles = np.pi / bins * np.outer(np.arange(bins) + 0.5, np.arange(1, front_end.cepstra))
-    log_energies = jnp.log(spectrum.mel_energies(tapered, front_end))
+    log_energies = jnp.log(spectrum.mel_energies(power, front_end))
     return spectrum.project(log_energies, np.sqrt(2 / bins) * np.cos(angles))
 
 
-def lpcc(tapered: jax.Array, front_end: FrontEnd) -> jax.Array:
+def lpcc(power: jax.Array, front_end: FrontEnd) -> jax.Array:
     """Cepstra of the all-pole model of each frame, by the autocorrelation method."""
-    size = spectrum.fft_size(front_end.window_samples + front_end.lpc_order)  # no lag wraps round
-    floor = spectrum.rounding_spectrum(front_end, size).astype(np.float32)
-    return _all_pole_fit(spectrum.power_spectrum(tapered, size) + floor, front_end)
+    floor = spectrum.rounding_spectrum(front_end, 2 * power.shape[1] - 2).astype(np.float32)
+    return _all_pole_fit(power + floor, front_end)
 
 
-def plp(tapered: jax.Array, front_end: FrontEnd) -> jax.Array:
+def plp(power: jax.Array, front_end: FrontEnd) -> jax.Array:
     """Perceptual linear prediction: an all-pole model of loudness on the mel scale.
 
     Loudness is (E_m · Q(f_m))^⅓, where Q is Hermansky's equal-loudness curve.
     """
     squared = (700 * np.expm1(spectrum.mel_edges(front_end)[1:-1] / 1127)) ** 2
     sensitivity = (squared / (squared + 1.6e5)) ** 2 * (squared + 1.44e6) / (squared + 9.61e6)
-    loudness = jnp.cbrt(spectrum.mel_energies(tapered, front_end) * sensitivity.astype(np.float32))
+    loudness = jnp.cbrt(spectrum.mel_energies(power, front_end) * sensitivity.astype(np.float32))
     # No filter is centred on either end of the band, so the ends copy their neighbours.
     return _all_pole_fit(jnp.pad(loudness, ((0, 0), (1, 1)), mode="edge"), front_end)
 
@@ -73,15 +72,23 @@ def _all_pole_fit(power: jax.Array, front_end: FrontEnd) -> jax.Array:
     return jax.vmap(lambda r: all_pole_cepstra(levinson(r), front_end.cepstra))(autocorrelations)
 
 
-def static_features(frames: jax.Array, front_end: FrontEnd) -> jax.Array:
-    """[N, W] samples with full scale at 1 → [N, C]: log energy or c₀, then liftered cepstra."""
+def static_features(
+    frames: jax.Array, front_end: FrontEnd, edge: jax.Array | None = None
+) -> jax.Array:
+    """[N, W] samples with full scale at 1 → [N, C]: log energy or c₀, then liftered cepstra.
+
+    edge: [N] the frequency above which each frame is empty.
+    """
     frames = spectrum.FULL_SCALE * (frames - frames.mean(axis=1, keepdims=True))
     analyse = {"mfcc": mfcc, "lpcc": lpcc, "plp": plp}[front_end.features]
     tapered = spectrum.taper(frames, front_end.preemphasis)
-    cepstra = analyse(tapered, front_end)
+    lags = front_end.lpc_order * (front_end.features == "lpcc")  # so that none wraps round
+    power = spectrum.power_spectrum(tapered, spectrum.fft_size(front_end.window_samples + lags))
+    power = spectrum.extended(power, edge, front_end.rate)
+    cepstra = analyse(power, front_end)
     if length := front_end.lifter:
         weights = 1 + length / 2 * np.sin(np.pi * np.arange(1, front_end.cepstra) / length)
         cepstra *= weights.astype(np.float32)
     by_c0 = front_end.energy == "c0"
-    level = spectrum.zeroth_cepstrum(tapered, front_end) if by_c0 else spectrum.log_energy(frames)
+    level = spectrum.zeroth_cepstrum(power, front_end) if by_c0 else spectrum.log_energy(frames)
     return jnp.concatenate([level[:, None], cepstra], axis=1)

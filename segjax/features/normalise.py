@@ -72,5 +72,5 @@ def shift_and_scale(
     deviation = np.ones_like(mean)
     if unit_variance:
         deviation = np.sqrt(np.maximum(group.squares / frames - mean**2, _SMALLEST_DEVIATION**2))
-    mean[len(mean) if statics is None else statics :] = 0
+    mean[..., mean.shape[-1] if statics is None else statics :] = 0
     return mean.astype(np.float32), deviation.astype(np.float32)

@@ -21,7 +21,7 @@ _QUIET = 0.35  # of the way from the background's level to the peak's
 _LOUD_DB = 15.0  # above the background is never quiet, however loudly a door slams
 _STEADY_DB, _AUDIBLE_DB = 3.0, 10.0  # from the background to the peak: no speech, and surely some
 _EMPTY_DB = 10.0  # above the background; a distant voice is louder, and must not be erased
-_DITHER_DB = 9.0  # above the noise of rounding to 16 bits
+_DITHER_DB = 19.0  # above the noise of rounding to 16 bits, and so 56 dB below levelled speech
 _ZERO_SHARE, _ZERO_RUN, _DITHER_RUN = 0.17, 0.6, 0.9  # of the utterance, and seconds
 _SHORTEST = 1.0  # seconds; isolated words are often padded with zeros, in training too
 _EDGE = 6  # frames whose window or deltas reach into digital silence; a third by the window
@@ -44,13 +44,13 @@ def find_pauses(frames: np.ndarray, front_end: FrontEnd) -> Pauses:
     if len(frames) * hop <= _SHORTEST:
         return Pauses(frames, nothing)
     digital = _digital_silence(frames, front_end)
-    heard = ~_widened(digital, _EDGE)
+    heard = ~widened(digital, _EDGE)
     if heard.sum() < 2 * _EDGE:
         return Pauses(frames, ~nothing)
     above, contrast = _levels(frames, heard, hop)
     if contrast < _STEADY_DB and not digital.any():
         return Pauses(frames, ~nothing if len(frames) * hop > _LONG else nothing)
-    surplus = ~_widened(heard & ~_is_quiet(above, contrast), round(_KEPT / hop))
+    surplus = ~widened(heard & ~_is_quiet(above, contrast), round(_KEPT / hop))
     if not digital.any() and surplus.sum() * hop <= _LONG:
         return Pauses(frames, surplus if surplus.sum() * hop > _NOTICED else nothing)
 
@@ -59,7 +59,7 @@ def find_pauses(frames: np.ndarray, front_end: FrontEnd) -> Pauses:
     kept = np.flatnonzero(heard & ~surplus)
     quietest = frames[kept[np.argsort(frames[kept, 0])[: 1 + len(kept) // 20]]].mean(0)
     empty = (surplus & (above < _EMPTY_DB)) | (
-        _widened(digital, _EDGE // 3) & (frames[:, 0] < quietest[0])
+        widened(digital, _EDGE // 3) & (frames[:, 0] < quietest[0])
     )
     filled = np.where(empty[:, None], quietest, frames)
     filled[empty | ~heard, front_end.cepstra :] = 0
@@ -91,18 +91,19 @@ def _digital_silence(frames: np.ndarray, front_end: FrontEnd) -> np.ndarray:
     zeros, dither = above < 0.05, above < _DITHER_DB
 
     def longest(mask: np.ndarray) -> float:
-        firsts, stops = _runs(mask)
+        firsts, stops = runs(mask)
         return (stops - firsts).max(initial=0) * front_end.hop_seconds
 
     padded = zeros.mean() > _ZERO_SHARE or longest(zeros) > _ZERO_RUN
     return dither & (padded or longest(dither) > _DITHER_RUN)
 
 
-def _runs(mask: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def runs(mask: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Where each run of True begins, and where it stops."""
     edges = np.flatnonzero(np.diff(mask, prepend=False, append=False))
     return edges[::2], edges[1::2]
 
 
-def _widened(mask: np.ndarray, reach: int) -> np.ndarray:
+def widened(mask: np.ndarray, reach: int) -> np.ndarray:
     counts = np.cumsum(np.pad(mask, (reach + 1, reach)))
     return counts[2 * reach + 1 :] > counts[: len(mask)]

@@ -14,6 +14,7 @@ from jax.typing import ArrayLike
 
 from segjax.features.cepstra import static_features
 from segjax.features.settings import FrontEnd
+from segjax.features.survey import Survey, block_powers, levelling_gain
 
 BLOCK_FRAMES = 512  # whose spectra stay in a CPU's cache
 _BLOCKS = 32  # in a call
@@ -33,10 +34,14 @@ def deltas(values: jax.Array, first: ArrayLike, last: ArrayLike) -> jax.Array:
 
 
 def block_features(
-    frames: jax.Array, first: ArrayLike, last: ArrayLike, front_end: FrontEnd
+    frames: jax.Array,
+    first: ArrayLike,
+    last: ArrayLike,
+    front_end: FrontEnd,
+    edge: jax.Array | None = None,
 ) -> jax.Array:
     """[N, W] → [N, F]: statics, deltas and accelerations. See `deltas` for `first` and `last`."""
-    orders = [static_features(frames, front_end)]
+    orders = [static_features(frames, front_end, edge)]
     for _ in range(front_end.deltas):
         orders.append(deltas(orders[-1], first, last))
     return jnp.concatenate(orders, axis=1)
@@ -44,11 +49,17 @@ def block_features(
 
 @partial(jax.jit, static_argnames="front_end")
 def blocks_step(
-    samples: jax.Array, first: jax.Array, last: jax.Array, count: int, front_end: FrontEnd
+    samples: jax.Array,
+    first: jax.Array,
+    last: jax.Array,
+    edge: jax.Array | None,
+    count: int,
+    front_end: FrontEnd,
 ) -> jax.Array:
     """The features of the first `count` blocks of the samples, less a margin at each end.
 
     first, last: for each frame, those at which its waveform begins and ends.
+    edge: for each frame, the frequency above which its waveform is empty, if any is.
     """
     margin = DELTA_REACH * front_end.deltas  # blocks overlap by the context that deltas need
     step = BLOCK_FRAMES - 2 * margin
@@ -60,15 +71,22 @@ def blocks_step(
     def block(number: jax.Array, features: jax.Array) -> jax.Array:
         rows = number * step + jnp.arange(BLOCK_FRAMES)
         low, high = (jnp.clip(x[rows] - rows[0], 0, BLOCK_FRAMES - 1) for x in (first, last))
-        own = block_features(jax.vmap(window)(rows), low, high, front_end)
+        edges = None if edge is None else edge[rows]
+        own = block_features(jax.vmap(window)(rows), low, high, front_end, edges)
         return features.at[number].set(own[margin : margin + step])
 
     features = jax.lax.fori_loop(0, count, block, jnp.zeros((_BLOCKS, step, front_end.dimension)))
     return jax.lax.collapse(features, 0, 2)
 
 
-def compute_features(waveforms: Sequence[np.ndarray], front_end: FrontEnd) -> list[np.ndarray]:
-    """Features [T, F], not normalised, of each waveform, which must be at the front end's rate."""
+def compute_features(
+    waveforms: Sequence[np.ndarray], front_end: FrontEnd, surveys: Sequence[Survey] | None = None
+) -> list[np.ndarray]:
+    """Features [T, F], not normalised, of each waveform, which must be at the front end's rate.
+
+    With their `surveys`, the waveforms are brought to one level, and empty bands are filled.
+    """
+    surveys = surveys or [Survey()] * len(waveforms)
     counts = np.array([front_end.frame_count(len(waveform)) for waveform in waveforms], int)
     if not counts.any():
         return [np.zeros((0, front_end.dimension), np.float32) for _ in waveforms]
@@ -79,17 +97,19 @@ def compute_features(waveforms: Sequence[np.ndarray], front_end: FrontEnd) -> li
     size = _BLOCKS * step
     frames = -(-room.sum() // size) * size + 2 * margin
     samples = np.zeros(frames * hop + front_end.window_samples, np.float32)
-    for start, waveform in zip((margin + starts) * hop, waveforms, strict=True):
-        samples[start : start + len(waveform)] = waveform
+    for start, waveform, own in zip((margin + starts) * hop, waveforms, surveys, strict=True):
+        gain = 1.0 if front_end.normalise == "none" else own.gain  # where the level may matter
+        np.multiply(waveform, gain, out=samples[start : start + len(waveform)])
     spare = (margin, frames - margin - room.sum())
     limits = np.pad(np.repeat([starts, starts + counts - 1], room, 1) + margin, ((0, 0), spare))
+    edges = np.pad(np.repeat(np.array([own.edge for own in surveys], "f4"), room), spare, "edge")
 
     def call(top: int) -> jax.Array:
         own = samples[top * hop :][: (size + 2 * margin) * hop + front_end.window_samples]
         first, last = (limits[:, top : top + size + 2 * margin] - top).astype(np.int32)
-        return blocks_step(
-            own, first, last, min(-(-int(room.sum() - top) // step), _BLOCKS), front_end
-        )
+        edge = None if np.isinf(edges).all() else edges[top : top + size + 2 * margin]
+        count = min(-(-int(room.sum() - top) // step), _BLOCKS)
+        return blocks_step(own, first, last, edge, count, front_end)
 
     features = np.concatenate([call(top) for top in range(0, room.sum(), size)])
     return [features[start : start + count] for start, count in zip(starts, counts, strict=True)]
@@ -103,6 +123,9 @@ def utterance_features(
     time = np.arange(front_end.frame_count(len(samples)))
     count = jnp.maximum((jnp.asarray(length) - window) // hop + 1, 0)
     real = (time < count)[:, None]
+    if front_end.normalise != "none":
+        whole = np.arange(1, len(samples) // hop + 1) * hop <= length
+        samples *= levelling_gain(jnp.where(whole, block_powers(samples, hop, jnp), 0), jnp)
     windows = jnp.where(real, samples[hop * time[:, None] + np.arange(window)], 0)
     frames = block_features(windows, 0, jnp.maximum(count - 1, 0), front_end)
     if front_end.normalise != "none":

@@ -24,20 +24,28 @@ def estimate_pitch(values: np.ndarray, rate: int) -> float:
 
     Each window votes for its best comb, with the square of how well that fits.
     """
-    size, hop = round(rate * _WINDOW_SECONDS), round(rate * _HOP_SECONDS)
     values = np.trim_zeros(values)  # padding says nothing about the noise
-    if len(values) < size or np.ptp(values) == 0:
+    if len(values) < round(rate * _WINDOW_SECONDS) or np.ptp(values) == 0:
         return NO_PITCH
-    windows = sliding_window_view(values, size)[:: max(hop, len(values) // _MOST_WINDOWS)]
-    hertz = np.fft.rfftfreq(2 * size, 1 / rate)
-    hertz = hertz[hertz < _HIGHEST_HERTZ]
-    tapered = (windows - values.mean(dtype=np.float64)) * np.hanning(size)
-    powers = np.abs(np.fft.rfft(tapered, 2 * size)[:, : len(hertz)]) ** 2
-    if not powers.any():
-        return NO_PITCH
-    fits = np.log1p(powers / _noise_spectrum(powers)) @ _combs(len(hertz), hertz[1])
+    fits = comb_fits(*spectra(values, rate, _MOST_WINDOWS))
     votes = np.bincount(fits.argmax(1), np.maximum(fits.max(1), 0) ** 2).cumsum()
     return float(CANDIDATES[np.searchsorted(votes, votes[-1] / 2)]) if votes[-1] else NO_PITCH
+
+
+def spectra(values: np.ndarray, rate: int, most: int) -> tuple[np.ndarray, np.ndarray]:
+    """Frequencies [K], and the power spectra [T, K] of at most about `most` windows."""
+    size, hop = round(rate * _WINDOW_SECONDS), round(rate * _HOP_SECONDS)
+    values = np.pad(values - values.mean(dtype=np.float64), (0, max(size - len(values), 0)))
+    windows = sliding_window_view(values, size)[:: max(hop, len(values) // most)]
+    powers = np.abs(np.fft.rfft(windows * np.hanning(size), 2 * size)) ** 2
+    return np.fft.rfftfreq(2 * size, 1 / rate), powers
+
+
+def comb_fits(hertz: np.ndarray, powers: np.ndarray) -> np.ndarray:
+    """[T, P] how well each of the `spectra` fits the harmonics of each candidate."""
+    powers = powers[:, hertz < _HIGHEST_HERTZ]
+    whitened = powers / np.maximum(_noise_spectrum(powers), 1e-300)
+    return np.log1p(whitened) @ _combs(powers.shape[1], hertz[1])
 
 
 def _noise_spectrum(powers: np.ndarray) -> np.ndarray:

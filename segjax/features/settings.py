@@ -49,6 +49,7 @@ class FrontEnd:
         "an hour of sentences or more, the default is c0.",
         choices=("log", "c0"),
     )
+    extend_band: bool = option(True, "Guess the top of the band in audio that lacks it.")
 
     def __post_init__(self) -> None:
         if self.features == "mfcc" and self.cepstra > self.mel_bins:

@@ -12,6 +12,8 @@ from segjax.features.settings import FrontEnd
 
 FULL_SCALE = 32768.0  # the front end counts in 16-bit steps, as Kaldi and HTK do
 ROUNDING_POWER = 1 / 12  # of the error made by rounding to a step: nothing recorded is quieter
+# Fricatives are weak below 1 kHz and strong above 4. Chosen on training speakers of AN4.
+_LOWER_BANDS, _NEAR_WEIGHT = ((100, 1000, -0.35), (1000, 2000, 0.1), (2000, 3000, 0.35)), 0.6
 
 
 def project(rows: jax.Array, matrix: np.ndarray) -> jax.Array:
@@ -75,22 +77,43 @@ def mel_filters(front_end: FrontEnd, size: int) -> np.ndarray:
     return filters
 
 
-def mel_energies(tapered: jax.Array, front_end: FrontEnd) -> jax.Array:
-    """[N, W] → [N, M]: the energy in each mel filter, floored at that of rounding noise."""
-    size = fft_size(front_end.window_samples)
-    energies = project(power_spectrum(tapered, size), mel_filters(front_end, size))
-    return jnp.maximum(energies, _mel_floor(front_end))
+def extended(power: jax.Array, edge: jax.Array | None, rate: int) -> jax.Array:
+    """Power spectra [N, K] with a guess at their empty band, which begins at `edge` [N] Hz.
+
+    It would hold only rounding noise, which would spread over all the cepstra. The guess starts
+    from the log power just below the edge, and within 1 kHz reaches a regression on four bands.
+    """
+    if edge is None:
+        return power
+    hertz = np.linspace(0, rate / 2, power.shape[1], dtype=np.float32)
+    above = hertz - edge[:, None]
+
+    def level(band: jax.Array | np.ndarray) -> jax.Array:
+        total = jnp.sum(power, 1, where=band, keepdims=True)
+        return jnp.log1p(total / jnp.maximum(band.sum(-1, keepdims=True), 1))
+
+    near = level((above <= 0) & (above > -400))
+    far = _NEAR_WEIGHT * near + sum(
+        weight * level((hertz >= low) & (hertz < high)) for low, high, weight in _LOWER_BANDS
+    )
+    guess = jnp.exp(near + (far - near) * jnp.minimum(above / 1000, 1))
+    return jnp.where(above > 0, guess, power)
 
 
-def zeroth_cepstrum(tapered: jax.Array, front_end: FrontEnd) -> jax.Array:
-    """[N, W] → [N]: the mean of the log mel energies, on the scale of `log_energy`.
+def mel_energies(power: jax.Array, front_end: FrontEnd) -> jax.Array:
+    """[N, K] → [N, M]: the energy in each mel filter, floored at that of rounding noise."""
+    energies = project(power, mel_filters(front_end, 2 * power.shape[1] - 2))
+    return jnp.maximum(energies, _mel_floor(front_end, 2 * power.shape[1] - 2))
+
+
+def zeroth_cepstrum(power: jax.Array, front_end: FrontEnd) -> jax.Array:
+    """[N, K] → [N]: the mean of the log mel energies, on the scale of `log_energy`.
 
     The two are equal in digital silence and about equal in white noise, so either can find pauses.
     """
-    above = jnp.log(mel_energies(tapered, front_end) / _mel_floor(front_end))
-    return above.mean(1) + np.float32(np.log(tapered.shape[1] * ROUNDING_POWER))
+    above = jnp.log(mel_energies(power, front_end) / _mel_floor(front_end, 2 * power.shape[1] - 2))
+    return above.mean(1) + np.float32(np.log(front_end.window_samples * ROUNDING_POWER))
 
 
-def _mel_floor(front_end: FrontEnd) -> np.ndarray:
-    size = fft_size(front_end.window_samples)
+def _mel_floor(front_end: FrontEnd, size: int) -> np.ndarray:
     return (rounding_spectrum(front_end, size) @ mel_filters(front_end, size)).astype(np.float32)

@@ -4,7 +4,7 @@ import csv
 import math
 import re
 from collections.abc import Collection, Iterable, Mapping, Sequence
-from itertools import zip_longest
+from itertools import takewhile, zip_longest
 from pathlib import Path
 from typing import NamedTuple
 
@@ -31,24 +31,36 @@ class _Entry(NamedTuple):
     origin: str
 
 
+class WeightedLexicon(dict):
+    """A lexicon with `chances`: by word and phones, the probability of a pronunciation."""
+
+    chances: Mapping[tuple[str, tuple[str, ...]], float]
+
+
 def read_lexicon(path: str | Path, encoding: str | None = None) -> Lexicon:
     """Read lines of `word [output] probability phone ...`; output and probability are optional.
 
-    Both are left out, as is HTK's closing `sp`: silence between words is always optional. So is a
-    word with neither output nor phones, such as `<s> []`.
+    The output is left out, as is HTK's closing `sp`: silence between words is always optional. So
+    is a word with neither output nor phones, such as `<s> []`.
     """
     entries = [entry for entry in _entries(path, encoding) if entry.fields]
-    # Where phones are named by numbers, a leading 1 is a probability only if all lines have one.
-    numbered = any(_INTEGER.fullmatch(entry.fields[-1]) for entry in entries)
     weighted = all(e.fields[0] == "1" or _FRACTION.fullmatch(e.fields[0]) for e in entries)
-    pronunciations = []
+    weighted &= any(len(entry.fields) > 1 for entry in entries)
+    # A phone may be named 1, as in X-SAMPA. A leading 1 is a probability if all lines have one,
+    # or if some have a fraction and no 1 stands where only a phone can.
+    one_is_phone = any("1" in e.fields[max(_probabilities(e.fields, True), 1) :] for e in entries)
+    mixed = not one_is_phone and any(_FRACTION.fullmatch(entry.fields[0]) for entry in entries)
+    pronunciations, chances = [], {}
     for word, _, fields, origin in entries:
-        phones = fields[_probabilities(fields, numbered, weighted) :]
-        if not phones:
+        count = _probabilities(fields, weighted or mixed)
+        if not (phones := tuple(fields[count:])):
             raise InputError(f"{origin}: {word[:40]!r} has no phones")
-        closed = len(phones) > 1 and phones[-1] == "sp"
-        pronunciations.append((word, tuple(phones[:-1] if closed else phones)))
-    return collect_lexicon(pronunciations)
+        pronunciations.append((word, phones[:-1] if phones[1:] and phones[-1] == "sp" else phones))
+        if count:
+            chances[pronunciations[-1]] = float(fields[0].replace(",", "."))
+    lexicon = WeightedLexicon(collect_lexicon(pronunciations))
+    lexicon.chances = chances
+    return lexicon
 
 
 def read_unprinted(path: str | Path, encoding: str | None = None) -> frozenset[str]:
@@ -142,16 +154,14 @@ def _fields(line: str, separator: str | None) -> list[str]:
     return [word.strip(), *" ".join(rest).split()]
 
 
-def _probabilities(fields: Sequence[str], numbered: bool, weighted: bool) -> int:
-    """How many fields come before the phones. Kaldi may add three numbers about silence."""
-    count = 0
-    for field in fields:
-        if _INTEGER.fullmatch(field):
-            before_fraction = any(map(_FRACTION.fullmatch, fields[count + 1 : 4]))
-            if numbered and not (before_fraction or (weighted and count == 0)):
-                break
-        elif not _FRACTION.fullmatch(field):
-            break
-        count += 1
-    # One probability and then numbers, but not four in all: the others are phones.
-    return 1 if count in (2, 3) and _INTEGER.fullmatch(fields[1]) else count
+def _probabilities(fields: Sequence[str], leading_one: bool) -> int:
+    """How many fields come before the phones. Kaldi may add three numbers about silence.
+
+    leading_one: whether a 1 at the start is a probability. No other whole number is one.
+    """
+    fractions = [bool(_FRACTION.fullmatch(field)) for field in fields[:4]]
+    numbers = all(x or _INTEGER.fullmatch(f) for x, f in zip(fractions, fields, strict=False))
+    if numbers and len(fields) > 4 and any(fractions[1:]):
+        return 4
+    first = fractions[0] or (fields[0] == "1" and (leading_one or any(fractions[1:2])))
+    return 1 + len(list(takewhile(bool, fractions[1:]))) if first else 0

@@ -108,12 +108,30 @@ class Inventory:
             lambda word: min(sum(frames[u] for u in way) for way in lexicon[word])
         )
 
+    @functools.cached_property
+    def nodes_needed(self) -> Callable[[str], int]:
+        """A word → the states of all its pronunciations, before any copies for contexts."""
+        units, lexicon = self.units, self.lexicon
+        return functools.cache(
+            lambda word: sum(len(units[u].states) for way in lexicon[word] for u in way)
+        )
+
     def ways(self, word: str) -> list[tuple[tuple[str, ...], float]]:
         """A word's pronunciations, each with its log weight."""
         ways, weights = self.lexicon[word], self.pronunciation_weights.get(word, ())
         return list(
             zip(ways, weights if len(weights) == len(ways) else [0.0] * len(ways), strict=True)
         )
+
+    def with_words(
+        self, words: Mapping[str, Pronunciations], weights: Mapping[str, tuple[float, ...]]
+    ) -> "Inventory":
+        """A word keeps the weights that it had only if it keeps its pronunciations."""
+        lexicon = {**self.lexicon, **words}
+        kept = {
+            w: x for w, x in self.pronunciation_weights.items() if lexicon[w] == self.lexicon[w]
+        }
+        return replace(self, lexicon=lexicon, pronunciation_weights={**kept, **weights})
 
     def pause_weights(self, word: str) -> tuple[float, float]:
         """Log weights for going on at once after a word, and for a pause."""

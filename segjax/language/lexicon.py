@@ -1,6 +1,7 @@
 """Fitting transcripts to a lexicon, and a lexicon to a model's units."""
 
 import logging
+import math
 import re
 from collections.abc import Collection
 
@@ -11,6 +12,7 @@ from segjax.formats.records import Lexicon
 logger = logging.getLogger(__name__)
 
 _LONGEST_PHRASE = 12  # words
+_LEAST_CHANCE = 1e-6
 _STRESS = re.compile(r"^[ˈˌ](?=.)|(?<=\D)[012]$")
 
 
@@ -56,6 +58,29 @@ def spelled_with(lexicon: Lexicon, units: Collection[str], origin: str) -> Lexic
         for way in ways
         if len(spelt := tuple(unit_of[phone] for phone in way if phone in unit_of)) == len(way)
     )
+
+
+def given_weights(
+    lexicon: Lexicon, spelled: Lexicon, units: Collection[str] | None = None
+) -> dict[str, tuple[float, ...]]:
+    """Log weights for the `spelled` pronunciations of the words that have probabilities.
+
+    spelled: `lexicon`, perhaps as `spelled_with` these units. A word's likeliest way weighs 0.
+    """
+    chances = getattr(lexicon, "chances", {})
+    phones = {phone for ways in lexicon.values() for way in ways for phone in way}
+    unit_of = (
+        _matched(phones, units) if chances and units else dict(zip(phones, phones, strict=True))
+    )
+    weights = {}
+    for word in {word for word, _ in chances} & spelled.keys():
+        own = dict.fromkeys(spelled[word], _LEAST_CHANCE)
+        for way in lexicon[word]:
+            if (spelt := tuple(unit_of.get(phone, "") for phone in way)) in own:
+                own[spelt] = max(own[spelt], chances.get((word, way), 1.0))
+        if len(own) > 1:
+            weights[word] = tuple(math.log(chance / max(own.values())) for chance in own.values())
+    return dict(sorted(weights.items()))
 
 
 def _matched(phones: Collection[str], units: Collection[str]) -> dict[str, str]:

@@ -36,11 +36,11 @@ DAMAGE = (OSError, KeyError, TypeError, ValueError, AttributeError, safetensors.
 
 
 def save_model(model: Model, path: str | Path, *, overwrite: bool = False) -> None:
-    """Write the folder under a temporary name, then rename it."""
+    """overwrite: whether to replace a model that is there, unless someone has edited it."""
     description, arrays = describe(model)
     content = safetensors.numpy.save(arrays)
     description["parameters_sha256"] = hashlib.sha256(content).hexdigest()
-    with new_folder(Path(path), overwrite) as folder:
+    with new_folder(Path(path), overwrite, model=(DESCRIPTION, ARRAYS)) as folder:
         (folder / ARRAYS).write_bytes(content)
         write_json(folder / DESCRIPTION, description)
 

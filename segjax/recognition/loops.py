@@ -58,7 +58,7 @@ class Decoding(DecoderOptions):
     nbest: int = option(1, "Hypotheses to list for each utterance.", minimum=1, maximum=10_000)
     lattices: bool = option(False, "Make word lattices.")
     lattice_beam: float = option(
-        60.0, "How far below the best a lattice's paths may score.", minimum=0
+        60.0, "How far below the best a lattice's paths may score.", minimum=0, maximum=1e30
     )
     search: str = option(
         "auto",
@@ -71,6 +71,7 @@ class Decoding(DecoderOptions):
         f"How far below the best a path may score and live. Default: {_BEAM:g}, or "
         f"{_BEAM_IN_WEIGHTS:g} language weights if that is more.",
         minimum=0,
+        maximum=1e30,
     )
     max_active: int | None = option(
         None,

@@ -10,6 +10,7 @@ import numpy as np
 from segjax.adaptation.means import with_adapted_means
 from segjax.adaptation.speakers import by_adaptation
 from segjax.batching.rows import Excerpt
+from segjax.corpus.channels import whole_id
 from segjax.corpus.feature_set import FeatureSet, frames_of
 from segjax.corpus.utterances import Corpus, Utterance, transcript_fault, where
 from segjax.errors import InputError, abridged
@@ -74,7 +75,8 @@ def decode(
     options: the flags of `segjax decode`, such as `grammar`, `lm_weight`, `nbest` and `scoring`.
     """
     model, decoding = configure(model, Decoding, options)
-    speech = model_features(model, corpus.utterances, decoding, first_pass)
+    whole = decoding.grammar != "segments"
+    speech = model_features(model, corpus.utterances, decoding, first_pass, speech_only=whole)
     model, speech = scored_by(scorer, model, speech)
     return recognise(model, corpus, speech, decoding, timed)
 
@@ -89,7 +91,7 @@ def recognise(
         references = _unit_references(model, corpus, speech.utterances)
         model = with_units_as_words(model)
     else:
-        references = {u.id: u.words for u in speech.utterances if u.words is not None}
+        references = references_of(speech)
     if not model.language.vocabulary:
         raise InputError(f"grammar={kind}: the model has no words; use unit_loop or segments")
 
@@ -103,9 +105,11 @@ def recognise(
         for part in by_adaptation(model, speech)
     ]
     hypotheses, times, partial = {}, {}, []
-    for utterance, *answers in zip(speech.utterances, *parts, strict=True):
+    for utterance, steady, *answers in zip(
+        speech.utterances, speech.features.steady, *parts, strict=True
+    ):
         answer = next(filter(None, answers), None)
-        if answer is None:
+        if answer is None and not steady:
             logger.warning(
                 "%s: too short for any word, so its hypothesis is empty", where(utterance)
             )
@@ -125,8 +129,13 @@ def recognise(
         for name, units in times.items():
             folded = (unit._replace(word=_fold(unit.word, corpus)) for unit in units)
             times[name] = tuple(unit for unit in folded if unit.word != SILENCE)
-    speakers = {u.id: u.speaker for u in corpus.utterances}
+    speakers = {u.id: u.speaker for u in speech.utterances}
     return scored(hypotheses, references, speakers, kind == "word", times if timed else None)
+
+
+def references_of(speech: FeatureSet) -> dict[str, Words]:
+    """A transcript of several channels does not say whose words are whose, so it is left out."""
+    return {u.id: u.words for u in speech.utterances if u.words is not None and whole_id(u) == u.id}
 
 
 def scored(
@@ -150,12 +159,10 @@ def scored(
 
 def joined(parts: Sequence[Recognition], corpus: Corpus) -> Recognition:
     """The results for some shares of a corpus, as one."""
-    if len(parts) == 1:
-        return parts[0]
     order = {utterance.id: number for number, utterance in enumerate(corpus.utterances)}
 
     def place(item: tuple[str, Any]) -> int:
-        return order.get(item[0], order.get(item[0].rpartition("-")[0], 0))  # a segment's utterance
+        return order.get(item[0], order.get(item[0].rpartition("-")[0], 0))  # of which it is part
 
     hypotheses, references, speakers, timed = (
         dict(sorted((item for part in parts for item in getattr(part, name).items()), key=place))

@@ -18,7 +18,7 @@ from segjax.model.model import Model
 from segjax.options import same_as
 from segjax.recognition.link_scores import with_new_acoustics
 from segjax.recognition.loops import Decoding, Hypothesis, first_pass, ranked, word_ngram
-from segjax.recognition.recognise import Recognition, scored
+from segjax.recognition.recognise import Recognition, references_of, scored
 from segjax.search.forced import aligned_times
 from segjax.search.spans import best_spans
 from segjax.tasks import DecoderOptions, configure, model_features
@@ -43,16 +43,15 @@ def rescore(
     """
     model, rescoring = configure(model, Rescoring, options)
     ngram = word_ngram(model.language) if rescoring.ngram else None
-    if absent := [u for u in corpus.utterances if u.id not in lattices]:
-        if len(absent) == len(corpus):
-            raise InputError(f"{where(absent[0])}: has no lattice, nor has any other")
-        for utterance in absent:
-            logger.warning("%s: has no lattice, so its hypothesis is empty", where(utterance))
     unscored = not any(link.language for x in lattices.values() for link in x.links)
     if unscored and not ngram and model.language.grammar != "word":
         logger.warning("the lattices hold no language scores; --ngram would give them some")
     speech = model_features(model, corpus.utterances, rescoring, first_pass)
-    hypotheses = {utterance.id: Hypothesis((), -np.inf) for utterance in corpus.utterances}
+    if not any(u.id in lattices for u in speech.utterances):
+        raise InputError(f"{where(speech.utterances[0])}: has no lattice, nor has any other")
+    for utterance in (u for u in speech.utterances if u.id not in lattices):
+        logger.warning("%s: has no lattice, so its hypothesis is empty", where(utterance))
+    hypotheses = {utterance.id: Hypothesis((), -np.inf) for utterance in speech.utterances}
     numbers = {utterance.id: number for number, utterance in enumerate(speech.utterances)}
     times = {}
     speech = with_adapted_means(model, speech) if rescoring.adapt_means else speech
@@ -72,8 +71,8 @@ def rescore(
             times[speech.utterances[number].id] = words
     for name in (name for name in numbers if name in lattices and name not in times):
         logger.warning("utterance %s: no path of its lattice fits the model", name)
-    references = {u.id: u.words for u in speech.utterances if u.words is not None}
-    return scored(hypotheses, references, {u.id: u.speaker for u in corpus.utterances}, timed=times)
+    speakers = {u.id: u.speaker for u in speech.utterances}
+    return scored(hypotheses, references_of(speech), speakers, timed=times)
 
 
 def _weights(rescoring: Rescoring, model: Model, old: Lattice, new: Lattice) -> dict[str, Any]:

@@ -60,7 +60,7 @@ def spotting_features(
     """`model_features`, with a `sat` model adapted to only a little of each voice."""
     adapter = functools.partial(fit_speakers, passes=_ADAPTING)
     model = _with_fillers(model, (), options.filler_penalty)
-    return model_features(model, utterances, options, first_pass, adapter)
+    return model_features(model, utterances, options, first_pass, adapter, speech_only=True)
 
 
 def putative_hits(

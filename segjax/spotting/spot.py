@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from segjax.alignment.align import align_speech
+from segjax.corpus.channels import whole_id
 from segjax.corpus.feature_set import FeatureSet
 from segjax.corpus.utterances import Corpus, where
 from segjax.errors import InputError
@@ -46,7 +47,7 @@ def spot_keywords(
     second_stage: Corpus | None,
     train: Callable[..., Model],
     options: Mapping[str, Any],
-    over_shares: Callable[..., list[Searched]] = lambda search, corpus: [search(corpus)],
+    in_parts: Callable[..., list[Searched]] = lambda search, corpus: [search(corpus)],
 ) -> Spotted:
     """`segjax.spot`, given the second stage's trainer, and any way to share the work."""
     model, spotting = configure(model, Spotting, options)
@@ -80,9 +81,9 @@ def spot_keywords(
             hits, reported, *(([], {}) if untranscribed else occurrences(model, speech, keywords))
         )
 
-    parts, order = over_shares(search, corpus), {u.id: n for n, u in enumerate(corpus.utterances)}
+    parts, order = in_parts(search, corpus), {u.id: n for n, u in enumerate(corpus.utterances)}
     reported = [hit for part in parts for hit in itertools.compress(part.hits, part.reported)]
-    reported.sort(key=lambda hit: order[hit.utterance])
+    reported.sort(key=lambda hit: order.get(hit.utterance, len(order)))
     if 0 < len(untranscribed) < len(corpus):
         logger.warning("the hits are not scored: %s has no transcript", where(untranscribed[0]))
     return Spotted(reported, {} if untranscribed else _metrics(parts, reported))
@@ -134,12 +135,13 @@ def occurrences(
     """Where the keywords were said, by time marks or else by alignment; and the seconds of each
     utterance for which that is known."""
     utterances = speech.utterances
+    whole = [index for index, u in enumerate(utterances) if whole_id(u) == u.id]
     marks: dict[str, Sequence[Any]] = {
         u.id: u.word_marks
-        for u in utterances
+        for u in (utterances[index] for index in whole)
         if u.word_marks or not (u.words is None or any(k in " ".join(u.words) for k in keywords))
     }
-    if unmarked := [index for index, u in enumerate(utterances) if u.id not in marks]:
+    if unmarked := [index for index in whole if utterances[index].id not in marks]:
         marks |= {name: a.words for name, a in align_speech(model, speech, chosen=unmarked).items()}
     said = [
         Occurrence(name, keyword, spans[first].start, spans[stop - 1].end)

@@ -58,10 +58,10 @@ class Training:
         choices=("auto", "transcripts", "marks"),
     )
     unknown_words: str = option(
-        "skip",
-        "An utterance with a word that the lexicon lacks: skip it, or learn from it, with one "
-        "model for all such words.",
-        choices=("skip", "learn"),
+        "learn",
+        "An utterance with a word that the lexicon lacks: learn from it, with one model for all "
+        "such words, or skip it.",
+        choices=("learn", "skip"),
     )
     verbatim: bool = option(
         False, "Take transcripts exactly as written: One, one and One. are three words."
@@ -169,7 +169,7 @@ class Settings(NamedTuple):
         """All that bears on the result, as JSON would hold it."""
         values = {name: value for part in self for name, value in vars(part).items()}
         values["init_model"] = values["init_model"] and store.digest(values["init_model"])
-        del values["feature_cache"]
+        del values["feature_cache"], values["unknown_words"]  # the data's fingerprint shows that
         return {name: list(v) if isinstance(v, tuple) else v for name, v in values.items()}
 
 

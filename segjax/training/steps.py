@@ -185,7 +185,7 @@ def new_states(job: Job, stage: str, part: str, state: State) -> State:
     blocks = blocks.of(job.speech(state))
     if job.targets.in_context:
         inventory, visits = tying.tie_states(
-            tying.with_learnt_pronunciations(inventory, heard.words),
+            tying.with_learnt_pronunciations(inventory, heard.words, job.targets.given_weights),
             heard,
             blocks,
             old,

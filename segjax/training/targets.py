@@ -2,6 +2,7 @@
 
 import dataclasses
 import hashlib
+import itertools
 import logging
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
@@ -13,7 +14,7 @@ from segjax.batching.rows import Excerpt
 from segjax.corpus.extraction import resolve_rate
 from segjax.corpus.feature_set import FeatureSet, frames_of, has_snr, read_features
 from segjax.corpus.levels import warn_if_level_tells
-from segjax.corpus.transcripts import for_training
+from segjax.corpus.transcripts import SPOKEN_NOISE, for_training
 from segjax.corpus.utterances import Corpus, Utterance, transcript_fault, where
 from segjax.emissions import FAMILIES
 from segjax.errors import InputError, abridged
@@ -22,7 +23,7 @@ from segjax.formats.records import Lexicon
 from segjax.graphs.inventory import SILENCE, Inventory, make_inventory
 from segjax.graphs.networks import Transcript, transcript_networks
 from segjax.graphs.positions import choose_variants, respell
-from segjax.language.lexicon import spelled_with
+from segjax.language.lexicon import given_weights, spelled_with
 from segjax.search.forced import transcript_excerpts
 from segjax.training.settings import Settings, Training
 
@@ -30,6 +31,7 @@ logger = logging.getLogger(__name__)
 
 PHONE_STATES, WORD_STATES = 3, 12
 _HIGHEST_FREQUENCY = 7000.0
+_STEADY_SHARE = 0.02  # of the utterances; fewer are only failed recordings
 _LEAST_MARKED = 0.02  # of an utterance; samples read as HTK's times cover under half of a percent
 
 
@@ -49,6 +51,8 @@ class Targets:
     fingerprint: str
     frames: int  # on all hosts
     in_context: bool  # whether the units are phones in transcripts, which triphones need
+    given_weights: Mapping[str, tuple[float, ...]]  # of pronunciations, from the corpus's lexicon
+    steady_words: bool  # whether steady sounds have labels too, as a class of silence does
 
 
 def prepare(corpus: Corpus, settings: Settings) -> Targets:
@@ -75,6 +79,10 @@ def prepare(corpus: Corpus, settings: Settings) -> Targets:
         raise InputError(f"streams: {streams} does not divide {size} features")
     lengths = hosts.merge({u.id: int(n) for u, n in zip(own, speech.features.lengths, strict=True)})
     inventory = inherited or _inventory(corpus, training, phones, marked, lengths, front_end)
+    weights = (
+        _given_weights(corpus.lexicon or {}, inventory, inherited is not None) if phones else {}
+    )
+    inventory = inventory.with_words({}, weights)
 
     def length_fault(utterance: Utterance) -> str | None:
         words = () if marked else utterance.words or ()
@@ -97,6 +105,7 @@ def prepare(corpus: Corpus, settings: Settings) -> Targets:
 
     if marked:
         hosts.together(lambda: _check_marks(speech, phones))
+    steady = sum(bool(u.words) for u in itertools.compress(own, speech.features.steady))
     warn_if_level_tells(speech.utterances, speech.features, front_end)
     return Targets(
         corpus,
@@ -108,6 +117,8 @@ def prepare(corpus: Corpus, settings: Settings) -> Targets:
         fingerprint(corpus, speech),
         sum(lengths.values()),
         phones and not marked,
+        weights,
+        bool(hosts.total(steady) > _STEADY_SHARE * len(corpus)),
     )
 
 
@@ -117,7 +128,9 @@ def normalised(corpus: Corpus, training: Training) -> Corpus:
         return corpus
     own = training.init_model.inventory.lexicon if training.init_model else {}
     given = corpus.lexicon if training.units != "words" else None
-    return for_training(corpus, {**own, **(given or {})} or None, training.unknown_words == "learn")
+    learn = training.unknown_words == "learn" and training.labels != "marks"
+    learn &= not training.init_model or SPOKEN_NOISE in training.init_model.inventory.units
+    return for_training(corpus, {**own, **(given or {})} or None, learn)
 
 
 def speakers_of(corpus: Corpus) -> list[str]:
@@ -179,7 +192,19 @@ def _inherited(inventory: Inventory, corpus: Corpus) -> Inventory:
         for word, ways in corpus.lexicon.items()
     }
     usable = respell(spelled_with(lexicon, inventory.units, "the lexicon"), inventory.variants)
-    return dataclasses.replace(inventory, lexicon={**inventory.lexicon, **usable})
+    return inventory.with_words(usable, {})
+
+
+def _given_weights(
+    lexicon: Lexicon, inventory: Inventory, inherited: bool
+) -> dict[str, tuple[float, ...]]:
+    if not inherited:  # its pronunciations stand in the lexicon's order
+        return given_weights(lexicon, lexicon)
+    plain = {
+        word: tuple(tuple(map(inventory.phone, way)) for way in inventory.lexicon.get(word, ()))
+        for word, _ in getattr(lexicon, "chances", ())
+    }
+    return given_weights(lexicon, plain, inventory.units)
 
 
 def _inventory(

@@ -4,7 +4,7 @@ import dataclasses
 import logging
 import math
 from collections import Counter
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any, NamedTuple
 
 import jax
@@ -181,8 +181,10 @@ def context_step(
     return jax.ops.segment_sum(gmm.powers((values - centre) / scale), context, contexts)
 
 
-def with_learnt_pronunciations(inventory: Inventory, heard: Counter) -> Inventory:
-    """Weights for the pronunciations that were heard, and the chance of a pause after each word."""
+def with_learnt_pronunciations(
+    inventory: Inventory, heard: Counter, given: Mapping[str, tuple[float, ...]] | None = None
+) -> Inventory:
+    """Weights for pronunciations, unless they are `given`, and each word's chance of a pause."""
     counted = hosts.merge({str(jax.process_index()): list(heard.items())})
     ways: Counter[tuple[str, int]] = Counter()
     inside: Counter[tuple[str, bool | None]] = Counter()
@@ -195,7 +197,7 @@ def with_learnt_pronunciations(inventory: Inventory, heard: Counter) -> Inventor
     for word in words:
         tokens = inside[word, True] + inside[word, False]
         chances[word] = (inside[word, True] + _PAUSE_PRIOR * usual) / (tokens + _PAUSE_PRIOR)
-    weights = _pronunciation_weights(inventory.lexicon, ways)
+    weights = {**_pronunciation_weights(inventory.lexicon, ways), **(given or {})}
     return dataclasses.replace(
         inventory, pronunciation_weights=weights, pause_chances=chances, usual_pause_chance=usual
     )
