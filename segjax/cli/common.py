@@ -24,7 +24,9 @@ logger = logging.getLogger(__name__)
 @dataclass(frozen=True)
 class Input:
     corpus: str = option("", "A corpus folder, a CSV or TSV manifest, or one audio file.")
-    split: str | None = option(None, "Its part to use, or all. Default: train to train, else test.")
+    split: str | None = option(
+        None, "Its part to use, or all. Default: train to train, all to align, else test."
+    )
 
 
 @dataclass(frozen=True)

@@ -35,7 +35,9 @@ def transcode(source: IO[bytes], target: IO[bytes], name: str) -> bool:
     source.seek(0)
     try:
         options = {"format_whitelist": _FORMATS, "protocol_whitelist": "none"}
-        container = av.open(_Nameless(source), "r", options=options, metadata_errors="ignore")
+        # Before release 19, PyAV refuses tags that are not UTF-8 unless it is told otherwise.
+        tags: Any = {"metadata_errors": "ignore"} if int(av.__version__.split(".")[0]) < 19 else {}
+        container = av.open(_Nameless(source), "r", options=options, **tags)
     except (av.FFmpegError, OSError):
         return False
     with container:

@@ -1,4 +1,4 @@
-"""HTK label files (.lab) and master label files (MLF)."""
+"""Label files (.lab) of HTK and Festival, and HTK's master label files (MLF)."""
 
 import logging
 import re
@@ -17,6 +17,7 @@ _TICKS_PER_SECOND = 10_000_000
 _EARLIEST_END = 0.01  # seconds; labels that end sooner hold no frame
 _OR_TRANSCRIPT = "a transcript that starts with two numbers must be in a .txt file"
 _TIMED = re.compile(r"(-?\d\S*)\s+(-?\d\S*)\s+(\"[^\"]*\"(?!\S)|\S+)(?:\s.*)?")
+_FESTIVAL = re.compile(r"(\d*\.?\d+(?:e[-+]?\d\d?)?)\s+-?\d+(?:\s+([^\s;]+).*)?")
 _SCORE = re.compile(r"-?\d+\.\d{6}")  # as HTK prints it; a spoken number has no six decimals
 _ESCAPE_OR_LETTER = re.compile(r"""(\\(?:[0-3][0-7]{2}|['"\\]))|['"\\]""")
 
@@ -30,8 +31,20 @@ class Labels(NamedTuple):
 
 
 def read_lab(path: str | Path, encoding: str | None = None) -> Labels:
-    """Read lines of `start end label`, with times in units of 100 ns, or labels without times."""
-    return _parse(enumerate(read_lines(path, encoding), 1), path, f"{path}:1")
+    """Read HTK's `start end label` in units of 100 ns, Festival's marks, or labels alone."""
+    lines = [(n, line.strip()) for n, line in enumerate(read_lines(path, encoding), 1)]
+    header = next((number for number, line in lines if line == "#"), len(lines))
+    body = [(number, line) for number, line in lines[header:] if line]
+    if not (body and _FESTIVAL.fullmatch(body[0][1])):
+        return _parse(lines, path, f"{path}:1")
+    spans, start = [], 0.0
+    for number, line in body:
+        if not (match := _FESTIVAL.fullmatch(line)) or float(match[1]) < start:
+            raise InputError(f"{path}:{number}: expected `end colour label`, in order of time")
+        spans += [Span(match[2], start, float(match[1]))] if match[2] else []
+        start = float(match[1])
+    lasting = tuple(span for span in spans if span.end > span.start)
+    return Labels(tuple(span.label for span in spans), lasting, f"{path}:1")
 
 
 def read_mlf(path: str | Path, encoding: str | None = None) -> dict[str, Labels]:

@@ -19,7 +19,8 @@ _ROUNDING = 1e-6  # seconds by which two copies of one boundary may differ
 # Praat's formats are the same strings and numbers; all else, such as `xmin =` or `[1]`, is comment.
 _VALUE = re.compile(
     r'"(?P<string>(?:[^"]|""|"(?![ \t]*$))*+)(?P<closed>")?'
-    r'|!.*|\[[^\]\n]{0,20}\]|(?<![\w.])(?P<number>[-+]?\.?\d[^\s"]*)',
+    r"|!.*|\[[^\]\n]{0,20}\]|(?<![\w.])(?P<number>[-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?)"
+    r'(?P<unit>[^\s"]*)',
     re.MULTILINE,
 )
 
@@ -68,7 +69,9 @@ def _interval_tiers(text: str, path: str | Path) -> Iterator[tuple[str, list[Spa
     def number(kind: Callable[[str], Any] = float) -> Any:
         match = next(values, None)
         try:
-            return kind((match and match["number"]) or "")
+            # Praat ignores a unit, as in `0s`. Digits after it, as in `1,5`, would be lost.
+            whole = match and match["number"] and not re.search(r"\d", match["unit"])
+            return kind(match["number"] if match and whole else "")
         except ValueError:
             raise damaged(match, "expected a number") from None
 

@@ -94,3 +94,12 @@ def test_folders_written_by_kaldi(real_data, kaldi_io):
     # Loading only lists the pipes; none of them runs until its audio is asked for.
     listed = load_corpus(folder.with_name("mini_librispeech"), allow_pipes=True).utterances
     assert all(u.words and u.sex and u.end for u in listed)
+
+
+@pytest.mark.parametrize("segments", [{}, {"segments": "u r 0 0.01\n"}])
+def test_the_first_channel_is_taken_as_in_kaldi(tmp_path, segments):
+    soundfile.write(tmp_path / "a.wav", np.full((80, 2), [0.25, -0.5]), 8000)
+    for source in ("a.wav", f"cat {shlex.quote(str(tmp_path / 'a.wav'))} |"):
+        write(tmp_path, {"wav.scp": f"r {source}\n", **segments})
+        (utterance,) = load_corpus(tmp_path, allow_pipes=True).utterances
+        np.testing.assert_array_equal(load_samples(utterance).values, np.full(80, 0.25))

@@ -91,3 +91,12 @@ def test_flac_from_a_pipe_has_no_length(tmp_path):
     content = bytearray((tmp_path / "x.flac").read_bytes())
     content[22:26] = bytes(4)  # its count of samples
     np.testing.assert_allclose(decode_audio(bytes(content), "pipe").values, SOUND, atol=1e-4)
+
+
+def test_tags_need_not_be_unicode(tmp_path):
+    with soundfile.SoundFile(tmp_path / "x", "w", RATE, 1, format="MP3") as sound:
+        sound.title = "cafe"
+        sound.write(SOUND)
+    content = (tmp_path / "x").read_bytes()
+    assert b"cafe" in content
+    assert lag(decode_audio(content.replace(b"cafe", b"caf\xe9"), "x").values) == 0

@@ -139,3 +139,27 @@ def test_files_of_other_tools(real_data):
 def test_scores_without_times_are_not_words(tmp_path, body, names):
     (tmp_path / "a").write_text(f'#!MLF!#\n"*/a.rec"\n{body}\n.\n')
     assert read_mlf(tmp_path / "a")["a"][:2] == (names, ())
+
+
+@pytest.mark.parametrize("header", ["#", "separator ;\nnfields 1\n#", "signal a\ncolor 121\n #\n"])
+def test_festival_labels_are_marks(tmp_path, header):
+    (tmp_path / "a.lab").write_text(
+        f"{header}\n0.06200 125 pau\n  0.25 26  k ; stress 1\n1 125 a\n"
+    )
+    assert read_lab(tmp_path / "a.lab").spans == (
+        ("pau", 0, 0.062),
+        ("k", 0.062, 0.25),
+        ("a", 0.25, 1),
+    )
+    (tmp_path / "a.lab").write_text("#\n0.5 125 a\n0.4 125 b\n")
+    with pytest.raises(InputError, match=r"a\.lab:3: .*in order"):
+        read_lab(tmp_path / "a.lab")
+
+
+def test_times_may_have_a_unit_as_in_praat(tmp_path):
+    grid = 'File type = "ooTextFile"\n"TextGrid"\n0s 2s <exists> 1\n"IntervalTier"\n"w"\n0s 2s 1\n'
+    (tmp_path / "a").write_text(grid + 'xmin = 0s\nxmax = 1.5sec\n"a"\n')
+    assert read_textgrid(tmp_path / "a") == {"w": (Span("a", 0, 1.5),)}
+    (tmp_path / "a").write_text(grid + '0 1,5 "a"\n')
+    with pytest.raises(InputError, match=r"a:7: .*expected a number"):
+        read_textgrid(tmp_path / "a")

@@ -97,7 +97,7 @@ def _from_audio(
 ) -> Iterator[Utterance]:
     piped = lru_cache(maxsize=2)(_piped_audio)  # a recording's segments come one after another
 
-    def whole(name: str, entry: _Entry, channel: int | None = None) -> Utterance:
+    def whole(name: str, entry: _Entry, channel: int = 0) -> Utterance:  # as Kaldi takes
         audio = partial(piped, entry, channel) if entry.is_pipe else _locate(entry.value, folder)
         return Utterance(name, audio=audio, origin=entry.origin, channel=channel)
 
@@ -115,7 +115,7 @@ def _from_audio(
         if start < 0 or (end <= start and end != -1):  # -1 is the end of the recording
             raise InputError(f"{origin}: needs 0 <= start < end, not {start} and {end}")
         yield replace(
-            whole(name, recordings[recording], channels.get(origin)),
+            whole(name, recordings[recording], channels.get(origin, 0)),
             start=start,
             end=None if end == -1 else end,
             origin=origin,
