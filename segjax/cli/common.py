@@ -13,7 +13,7 @@ from tqdm import tqdm
 from segjax.cli import cluster
 from segjax.cli.flags import only
 from segjax.corpus.effects import Degrading, degrade
-from segjax.corpus.load import Reading, load_corpus
+from segjax.corpus.load import Reading, load_corpus, summary
 from segjax.corpus.utterances import Corpus
 from segjax.emissions import FAMILIES
 from segjax.options import option, select
@@ -23,7 +23,7 @@ logger = logging.getLogger(__name__)
 
 @dataclass(frozen=True)
 class Input:
-    corpus: str = option("", "A corpus folder, a CSV or TSV manifest, or one audio file.")
+    corpus: str = option("", "A corpus's folder, a manifest, or one audio file.")
     split: str | None = option(
         None, "Its part to use, or all. Default: train to train, all to align, else test."
     )
@@ -94,4 +94,6 @@ def read_corpus(given: Mapping[str, Any], default_split: str, own_language: bool
         logger.warning(
             "%s: has no splits, so all of it is used, and not %s", given["corpus"], named
         )
+    if logger.isEnabledFor(logging.INFO):
+        logger.info("%s: %s", given["corpus"], summary(corpus))
     return degrade(corpus, select(Degrading, given))

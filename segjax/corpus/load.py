@@ -9,22 +9,24 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from segjax.corpus.layouts import folders, fsdd, kaldi, librispeech, manifest, sphinx, timit
+from segjax.corpus.layouts import folders, kaldi, librispeech, manifest, sphinx, timit
 from segjax.corpus.layouts.reading import Reading
 from segjax.corpus.transcripts import in_words_of
 from segjax.corpus.utterances import Corpus, Utterance
 from segjax.errors import InputError, abridged
-from segjax.formats.audio import mixed_down
+from segjax.formats.audio import mixed_down, recording_length
 from segjax.formats.lexicon import read_lexicon
 from segjax.formats.records import Lexicon, Samples, checked_features
 from segjax.language.lexicon import respaced
 from segjax.language.ngram import read_ngram
 from segjax.options import refuse_unknown, select
+from segjax.paths import as_path
 
 __all__ = ["Reading", "corpus_from_arrays", "load_corpus"]
 
 logger = logging.getLogger(__name__)
-_LAYOUTS = (manifest, kaldi, sphinx, timit, librispeech, fsdd, folders)  # most particular first
+_FAULTS_SHOWN = 10
+_HEADERS_READ = 200
 
 
 def load_corpus(path: str | Path, split: str | None = None, **options: Any) -> Corpus:
@@ -35,19 +37,40 @@ def load_corpus(path: str | Path, split: str | None = None, **options: Any) -> C
     """
     refuse_unknown(options, [Reading], "load_corpus")
     reading = select(Reading, options)
-    corpus = _recognise(Path(path), reading)
+    split = (split or "all").lower()
+    corpus = _recognise(as_path(path), reading, split)
     _refuse_duplicates(corpus.utterances)
     utterances = _of_sex(_of_split(corpus, split, path), reading.sex, path)
-    corpus = replace(corpus, utterances=utterances)
-    if reading.lexicon:
-        corpus = replace(corpus, lexicon=read_lexicon(reading.lexicon, reading.encoding))
-    if lexicon := corpus.lexicon:
-        spaced = (replace(u, words=u.words and respaced(u.words, lexicon)) for u in utterances)
-        corpus = replace(corpus, utterances=tuple(spaced))
-    if reading.ngram:
-        corpus = replace(corpus, ngram=read_ngram(reading.ngram, reading.encoding))
+    lexicon = read_lexicon(reading.lexicon, reading.encoding) if reading.lexicon else corpus.lexicon
+    ngram = read_ngram(reading.ngram, reading.encoding) if reading.ngram else corpus.ngram
+    if lexicon:
+        spaced = ((u, u.words and respaced(u.words, lexicon)) for u in utterances)
+        utterances = tuple(u if w == u.words else replace(u, words=w) for u, w in spaced)
+    if ngram:
+        ngram = ngram.spelt_as(lexicon or {w: () for u in utterances for w in u.words or ()})
+    corpus = replace(corpus, utterances=utterances, lexicon=lexicon, ngram=ngram)
     _report_vocabulary_gaps(corpus, reading.ngram or path)
     return corpus
+
+
+def summary(corpus: Corpus) -> str:
+    """The layout and size. The hours come from a sample of the audio files' headers."""
+    utterances, count = corpus.utterances, len(corpus)
+    whole = [u for u in utterances if u.end is None]
+    sample = whole[:: len(whole) // _HEADERS_READ + 1]
+    files = ((u.audio, u.start or 0) for u in sample if isinstance(u.audio, Path | str))
+    lengths = [max(recording_length(file) - start, 0) for file, start in files]
+    seconds = sum(u.end - (u.start or 0) for u in utterances if u.end is not None)
+    seconds += len(whole) * sum(lengths) / max(len(lengths), 1)
+    hours = (
+        "about " * (len(sample) < len(whole)) + f"{seconds / 3600:,.{2 if seconds > 36 else 4}f}"
+    )
+    # A tier's speaker is a new one in each recording.
+    voices = {(u.speaker, u.speaker == u.tier and u.recording) for u in utterances if u.speaker}
+    return (
+        f"{corpus.layout}; {count:,} utterance{'s' * (count != 1)}, {len(voices) or 'no named'} "
+        f"speaker{'s' * (len(voices) != 1)}, {hours if seconds else 'unknown'} hours"
+    )
 
 
 def corpus_from_arrays(
@@ -97,20 +120,26 @@ def corpus_from_arrays(
     return Corpus(tuple(utterances), lexicon)
 
 
-def _recognise(path: Path, reading: Reading) -> Corpus:
+def _recognise(path: Path, reading: Reading, split: str) -> Corpus:
+    """The first layout that fits, from the most particular."""
+    named = (layout.read(path, reading) for layout in (kaldi, sphinx, timit, librispeech))
     try:
         if not path.exists():
             raise InputError(f"{path}: no such file or folder")
-        corpus = next((c for m in _LAYOUTS if (c := m.read(path, reading)) is not None), None)
+        corpus = manifest.read(path, reading, split)
+        if corpus is None:
+            corpus = next((found for found in named if found is not None), None)
+        if corpus is None:
+            corpus = folders.read(path, reading, split)
     except OSError as error:
         raise InputError(f"{error.filename or path}: cannot be read: {error.strerror}") from None
-    if corpus is None:
-        raise InputError(
-            f"{path}: holds no audio or feature files, no manifest.csv, and no Kaldi, Sphinx, "
-            "LibriSpeech or TIMIT corpus"
-        )
+    faults = list(corpus.unpaired.values())
     if not corpus.utterances:
-        raise InputError(f"{path}: lists no utterances")
+        raise InputError("\n".join(faults[:_FAULTS_SHOWN]) or f"{path}: lists no utterances")
+    for fault in faults[:_FAULTS_SHOWN]:
+        logger.warning("%s", fault)
+    if len(faults) > _FAULTS_SHOWN:
+        logger.warning("%s: %d more rows or files are left out", path, len(faults) - _FAULTS_SHOWN)
     return corpus
 
 
@@ -121,9 +150,8 @@ def _refuse_duplicates(utterances: Sequence[Utterance]) -> None:
             raise InputError(f"{u.origin}: the id {u.id} is also at {first[u.id].origin}")
 
 
-def _of_split(corpus: Corpus, split: str | None, path: str | Path) -> tuple[Utterance, ...]:
+def _of_split(corpus: Corpus, split: str, path: str | Path) -> tuple[Utterance, ...]:
     present = {u.split for u in corpus.utterances if u.split} | set(corpus.subsets)
-    split = (split or "all").lower()
     if split == "all" or not present:
         return corpus.utterances
     if split not in present:

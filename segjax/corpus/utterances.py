@@ -3,11 +3,26 @@
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from segjax.formats.records import Lexicon, Samples, Span
 from segjax.language.ngram import NGram
+from segjax.paths import is_url
+
+Audio = Path | str | Samples | Callable[[], Samples] | None
+
+
+class _AudioField:
+    """Gives a file as a `Path`, or its URL as text. It keeps text, which takes far less memory."""
+
+    def __set__(self, utterance: Any, audio: Audio) -> None:
+        object.__setattr__(utterance, "_audio", str(audio) if hasattr(audio, "parts") else audio)
+
+    def __get__(self, utterance: Any, owner: Any = None) -> Audio:
+        audio = utterance and utterance._audio
+        return Path(audio) if isinstance(audio, str) and not is_url(audio) else audio
 
 
 @dataclass(frozen=True, eq=False)
@@ -17,12 +32,12 @@ class Utterance:
     It has `audio` or ready-made `features` [T, F]. Either may be a function, called when needed.
     `words` is None when there is no transcript. `conditions` holds numbers that describe the
     whole utterance, such as `snr`. `effects` are applied in order to the audio once it is read.
-    `channel` counts from 0; without it the channels are averaged. `recording` names a recording
-    that has several utterances, and `tier` the TextGrid's tier that this one is an interval of.
+    `channel` counts from 0, and is None if it was not said. `recording` names a recording
+    that has several utterances, and `tier` the tier, or subtitles, that this one is an interval of.
     """
 
     id: str
-    audio: Path | Samples | Callable[[], Samples] | None = None
+    audio: _AudioField = _AudioField()
     features: np.ndarray | Callable[[], np.ndarray] | None = None
     words: tuple[str, ...] | None = None
     speaker: str | None = None
@@ -53,7 +68,8 @@ class Corpus:
     silence_labels: frozenset[str] = frozenset()  # phone and word labels that mean silence
     scoring_map: Mapping[str, str] = field(default_factory=dict)  # labels merged for scoring
     subsets: Mapping[str, frozenset[str]] = field(default_factory=dict)  # ids of overlapping splits
-    unpaired: Mapping[str, str] = field(default_factory=dict)  # transcripts without audio: id → why
+    unpaired: Mapping[str, str] = field(default_factory=dict)  # bad rows and files: name → why
+    layout: str = ""  # what it was read as
 
     def __len__(self) -> int:
         return len(self.utterances)

@@ -5,12 +5,10 @@ from __future__ import annotations
 import logging
 import math
 import os
-import re
-import stat
 import tempfile
 import threading
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import IO, TYPE_CHECKING
 
@@ -19,12 +17,11 @@ import numpy as np
 from segjax.errors import InputError
 from segjax.features.settings import HIGHEST_RATE, LOWEST_RATE
 from segjax.files import note_read
-from segjax.formats.containers import transcode
+from segjax.formats.containers import stated_length, transcode
 from segjax.formats.records import Samples
+from segjax.paths import local_file
 
-if (
-    TYPE_CHECKING
-):  # work on arrays must not need an audio library, so those load where they are used
+if TYPE_CHECKING:  # work on arrays must not need an audio library
     import soundfile
 
 logger = logging.getLogger(__name__)
@@ -34,15 +31,8 @@ LARGEST_SAMPLE = 1e6  # full scale is 1; far above this, energies overflow float
 END_TOLERANCE = 0.5  # seconds that `end` may lie past the audio, as in Kaldi's extract-segments
 
 _BLOCK_VALUES = 1 << 20
-_HEADER_BYTES = 1024
 _UNKNOWN_FRAMES = 2**63 - 1
-# Programs that write to a pipe cannot know the size, and put about 2³¹ or 2³² in its place.
-_PLACEHOLDER_SIZES = (range(0x7F000000, 0x80000100), range(0xFFFFFF00, 0x100000100))
-_MPEG = re.compile(rb"ID3|\xff[\xe0-\xff]")
-_MP3_LENGTH = re.compile(rb"(?:Xing|Info)\0\0\0[\x03\x07\x0b\x0f].{4}(.{4})", re.DOTALL)
-_SIZE_MISMATCH = re.compile(
-    r"^\s*(?:data|SSND|Data Size|riff|Riff size)\s*: (\d+) \(should be (\d+)\)", re.MULTILINE
-)
+_SLACK = 1024  # bytes or samples by which a header's sizes may be off, as writers pad and round
 _DECODED_KEPT = 2  # compressed files; a recording's utterances come one after another
 
 _decoded: dict[tuple[int, ...], IO[bytes]] = {}
@@ -56,7 +46,7 @@ def read_audio(
     channel: int | None = None,
 ) -> Samples:
     """A file's audio from `start` to `end` seconds: one channel, counted from 0, or their mean."""
-    with open_sound(Path(path)) as sound:
+    with open_sound(path) as sound:
         return read_sound(sound, str(path), start, end, channel)
 
 
@@ -86,54 +76,64 @@ def resample(samples: Samples, rate: int) -> Samples:
     return Samples(soxr.resample(samples.values, samples.rate, rate), rate)
 
 
+def recording_length(path: Path | str) -> float:
+    """About how many seconds a file holds, by its header alone. 0 if it cannot be read."""
+    with suppress(OSError, InputError), local_file(path).open("rb", buffering=0) as file:
+        return stated_length(file, endless=False)[1] or 0.0
+    return 0.0
+
+
 @contextmanager
-def open_sound(path: Path) -> Iterator[soundfile.SoundFile]:
-    note_read(path)
+def open_sound(path: Path | str) -> Iterator[soundfile.SoundFile]:
+    note_read(name := str(path))
     try:
-        if not stat.S_ISREG((status := path.stat()).st_mode):
+        status = (local := local_file(path)).stat()
+        if not local.is_file():
             raise InputError(f"{path}: is not a regular file")
         version = (status.st_dev, status.st_ino, status.st_size, status.st_ctime_ns)
-        with path.open("rb", buffering=0) as file, _open_sound(file, str(path), version) as sound:
+        with local.open("rb", buffering=0) as file, _open_sound(file, name, version) as sound:
             yield sound
     except FileNotFoundError:
         raise InputError(f"{path}: no such file") from None
     except OSError as error:
-        raise InputError(f"{path}: cannot be read: {error.strerror}") from None
+        raise InputError(f"{path}: cannot be read: {error.strerror or error}") from None
 
 
 @contextmanager
 def _open_sound(
     file: IO[bytes], name: str, version: tuple[int, ...] | None
 ) -> Iterator[soundfile.SoundFile]:
-    """By libsndfile if it can be trusted with the file, and otherwise by FFmpeg."""
+    """By libsndfile if it can be trusted with the file's length, and otherwise by FFmpeg."""
     import soundfile
 
-    header, size = os.pread(file.fileno(), _HEADER_BYTES, 0), os.fstat(file.fileno()).st_size
+    header, size = os.pread(file.fileno(), 1024, 0), os.fstat(file.fileno()).st_size
     if not header:
         raise InputError(f"{name}: is empty")
     if header.startswith(b"ajkg") or (header.startswith(b"NIST") and b"shorten" in header):
         raise InputError(
             f"{name}: is compressed with shorten; convert it first with `sph2pipe -f wav`"
         )
-    _refuse_truncated_mp3(file, header, size, name)
-    cause = "its format is unknown"
+    codec, stated = stated_length(file, endless=True)
+    unfinished, cause = _is_unfinished(file, header, size), "its format is unknown"
+    if header.startswith(b"riff") and int.from_bytes(header[16:24], "little") > size + _SLACK:
+        raise InputError(f"{name}: is truncated")  # FFmpeg does not tell what Wave64 claims
     try:
-        # libsndfile guesses the length of an MP3 without a tag, and reads no further.
-        if not _MPEG.match(header):
+        if not (unfinished or codec.startswith("mp") or (codec == "flac" and not stated)):
             try:
                 # Given a descriptor, libsndfile cannot guess from the name. It closes its copy.
+                file.seek(0)
                 sound = soundfile.SoundFile(os.dup(file.fileno()))
             except soundfile.LibsndfileError as error:
                 cause = error.error_string.strip(". ")
             else:
                 with sound:
-                    streamed = sound.format == "FLAC" and sound.frames == _UNKNOWN_FRAMES
-                    if not (streamed or sound.subtype.startswith("MPEG")):
-                        _refuse_truncated(sound, header, name)
+                    _refuse_truncated(sound, stated, name)
+                    if sound.frames:  # FFmpeg also reads what follows a size of 0
                         yield sound
                         return
         with _decoding:
-            if plain := _transcoded(file, name, (*version, hash(header)) if version else None):
+            key = (*version, hash(header)) if version else None
+            if plain := _transcoded(file, name, key, unfinished):
                 plain.seek(0)
                 with soundfile.SoundFile(os.dup(plain.fileno())) as sound:
                     yield sound
@@ -143,12 +143,21 @@ def _open_sound(
     raise InputError(f"{name}: is not audio, or is damaged or truncated ({cause})")
 
 
-def _transcoded(file: IO[bytes], name: str, version: tuple[int, ...] | None) -> IO[bytes] | None:
+def _is_unfinished(file: IO[bytes], header: bytes, size: int) -> bool:
+    """Whether a WAV goes on past the size that its recorder last wrote, with no tag there."""
+    end = 8 + int.from_bytes(header[4:8], "little")
+    is_longer = header.startswith(b"RIFF") and size > end + _SLACK
+    return is_longer and os.pread(file.fileno(), 3, end).upper() not in (b"ID3", b"LIS", b"APE")
+
+
+def _transcoded(
+    file: IO[bytes], name: str, version: tuple[int, ...] | None, unfinished: bool
+) -> IO[bytes] | None:
     if version in _decoded:
         return _decoded[version]
     plain = tempfile.TemporaryFile(prefix="segjax-audio-", buffering=0)  # noqa: SIM115
     try:
-        known = transcode(file, plain, name)
+        known = transcode(file, plain, name, unfinished)
     except BaseException:
         plain.close()
         raise
@@ -158,32 +167,15 @@ def _transcoded(file: IO[bytes], name: str, version: tuple[int, ...] | None) -> 
     return plain if known else None
 
 
-def _refuse_truncated_mp3(file: IO[bytes], header: bytes, size: int, name: str) -> None:
-    """The first frame may state the stream's bytes. It follows an ID3 tag of any size."""
-    if not _MPEG.match(header):
-        return
-    tag = 10 + sum(b << 7 * i for i, b in enumerate(header[9:5:-1])) if header[:3] == b"ID3" else 0
-    length = _MP3_LENGTH.search(os.pread(file.fileno(), _HEADER_BYTES, tag))
-    if length and (claimed := int.from_bytes(length[1])) > size + 1:
+def _refuse_truncated(sound: soundfile.SoundFile, stated: float | None, name: str) -> None:
+    """libsndfile reads what is left of a cut file, with no error."""
+    claimed = round((stated or 0) * sound.samplerate)
+    # Some writers of SPHERE count the samples of all channels together.
+    if claimed > sound.frames + _SLACK and claimed != sound.frames * sound.channels:
         raise InputError(
-            f"{name}: is truncated: its header claims {claimed} bytes, but it holds {size}"
+            f"{name}: is truncated: its header claims {claimed} samples, not {sound.frames}"
         )
-
-
-def _refuse_truncated(sound: soundfile.SoundFile, header: bytes, name: str) -> None:
-    """libsndfile reads what is left of a cut file, and mentions the loss only in its log."""
-    log = sound.extra_info
-    claims = [(int(claimed), int(held), "bytes") for claimed, held in _SIZE_MISMATCH.findall(log)]
-    if sound.format == "NIST" and (count := re.search(rb"sample_count -i (\d+)", header)):
-        # Some writers count the samples of all channels together.
-        held = sound.frames * sound.channels
-        claims.append((int(count[1]), held if int(count[1]) == held else sound.frames, "samples"))
-    for claimed, held, unit in claims:
-        if claimed > held + 1 and not any(claimed in sizes for sizes in _PLACEHOLDER_SIZES):
-            raise InputError(
-                f"{name}: is truncated: its header claims {claimed} {unit}, but it holds {held}"
-            )
-    if sound.frames == _UNKNOWN_FRAMES or "lacks an end-of-stream" in log:
+    if sound.frames == _UNKNOWN_FRAMES or "lacks an end-of-stream" in sound.extra_info:
         raise InputError(f"{name}: is truncated or unfinished: its length is not recorded")
 
 

@@ -7,6 +7,7 @@ into a temporary file of plain samples, and is then read like any other.
 import os
 from collections.abc import Iterator
 from itertools import chain
+from types import SimpleNamespace
 from typing import IO, Any
 
 import numpy as np
@@ -16,7 +17,7 @@ from segjax.errors import InputError
 # Playlists are not among these, so that no file can make FFmpeg open another, or an address.
 _FORMATS = (
     "aac,ac3,aiff,amr,amrnb,amrwb,ape,asf,au,avi,caf,dss,eac3,flac,flv,loas,matroska,mov,mp3,mpeg,"
-    "mpegts,ogg,tta,w64,wav,wv"
+    "mpegts,nistsphere,ogg,tta,w64,wav,wv"
 )
 # Samples that an encoder and its decoder put first, unless the file says how many.
 _DELAYS = {"mp3": 1105, "aac": 1024, "mp2": 481, "ac3": 256}
@@ -24,21 +25,34 @@ _UNTIMED = ("mp3", "aac", "ac3", "avi", "wav")  # containers whose timestamps ar
 _GAP = 0.05  # seconds; a larger jump in the timestamps is lost sound, and not rounding
 _LONGEST_GAP = 600.0  # a larger one is a new clock
 _SHORTFALL = 0.5  # seconds by which the sound may end before the length that the file states
+_PLACEHOLDER = 0x7F000000  # bytes; a program that writes to a pipe claims about 2³¹ or 2³²
 _BLOCK = 1 << 16
 
 
-def transcode(source: IO[bytes], target: IO[bytes], name: str) -> bool:
+def stated_length(source: IO[bytes], endless: bool) -> tuple[str, float | None]:
+    """The sound's codec, and the seconds that the header states.
+
+    endless: hide the file's size, by which FFmpeg would shorten the claim of a file that was cut.
+    """
+    if (container := _open(source, endless, probesize="32")) is None:
+        return "", None
+    with container:
+        stream = next(iter(container.streams.audio), None)
+        if not (stream and stream.codec_context):
+            return "", None
+        codec, ticks = stream.codec_context, stream.duration or 0
+        seconds = float(ticks * stream.time_base) or (container.duration or 0) / 1e6
+        is_huge = seconds * (codec.bit_rate or 0) / 8 >= _PLACEHOLDER
+        is_guess = endless and is_huge and container.format.name != "nistsphere"
+        return codec.codec.canonical_name, None if is_guess else seconds or None
+
+
+def transcode(source: IO[bytes], target: IO[bytes], name: str, unfinished: bool) -> bool:
     """Write the first sound track as float samples. False if `source` is of no known format."""
     import av
     import soundfile
 
-    source.seek(0)
-    try:
-        options = {"format_whitelist": _FORMATS, "protocol_whitelist": "none"}
-        # Before release 19, PyAV refuses tags that are not UTF-8 unless it is told otherwise.
-        tags: Any = {"metadata_errors": "ignore"} if int(av.__version__.split(".")[0]) < 19 else {}
-        container = av.open(_Nameless(source), "r", options=options, **tags)
-    except (av.FFmpegError, OSError):
+    if (container := _open(source, False, ignore_length=str(int(unfinished)))) is None:
         return False
     with container:
         if not container.streams.audio:
@@ -57,11 +71,22 @@ def transcode(source: IO[bytes], target: IO[bytes], name: str) -> bool:
     return True
 
 
-class _Nameless:
-    """A file without its name, so that FFmpeg tells the format by content."""
+def _open(source: IO[bytes], endless: bool, **options: str) -> Any:
+    """FFmpeg's reader, or None. It is given no name, so that it tells the format by content."""
+    import av
 
-    def __init__(self, file: IO[bytes]) -> None:
-        self.read, self.seek, self.tell = file.read, file.seek, file.tell
+    def seek(offset: int, whence: int) -> int:
+        return source.seek(offset + 2**40 * (endless and whence == os.SEEK_END), whence)
+
+    source.seek(0)
+    file: Any = SimpleNamespace(read=source.read, seek=seek, tell=source.tell)
+    options |= {"format_whitelist": _FORMATS, "protocol_whitelist": "none"}
+    # Before release 19, PyAV refuses tags that are not UTF-8 unless it is told otherwise.
+    tags: Any = {"metadata_errors": "ignore"} if int(av.__version__.split(".")[0]) < 19 else {}
+    try:
+        return av.open(file, "r", options=options, **tags)
+    except (av.FFmpegError, OSError):
+        return None
 
 
 def _on_the_clock(container: Any, name: str) -> Iterator[tuple[np.ndarray, int]]:
@@ -124,10 +149,13 @@ def _video_start(container: Any) -> float | None:
 
 
 def _refuse_short(container: Any, seconds: float, name: str) -> None:
-    """MP4, FLAC and Matroska state their true length. Other containers only estimate it."""
+    """MP4, FLAC, Matroska and a tagged MP3 state their true length. Others only estimate it."""
     stream, kind, stated = container.streams.audio[0], container.format.name, 0.0
-    if kind.startswith(("mov", "flac")) and stream.duration:
-        stated = float(stream.duration * stream.time_base)
+    claimed = float((stream.duration or 0) * stream.time_base)
+    # An estimate comes from the file's size, so only a tag can claim more bytes than that.
+    is_cut = kind == "mp3" and claimed * (stream.codec_context.bit_rate or 0) > 8.1 * container.size
+    if is_cut or kind.startswith(("mov", "flac")):
+        stated = claimed
     elif kind.startswith("matroska") and len(container.streams) == 1:
         stated = ((container.duration or 0) - max(container.start_time or 0, 0)) / 1e6
     if seconds < stated - _SHORTFALL:

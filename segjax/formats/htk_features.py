@@ -9,6 +9,7 @@ import numpy as np
 
 from segjax.errors import InputError
 from segjax.formats.records import checked_features
+from segjax.paths import as_path
 
 _HEADER_BYTES = 12
 _BASE_KIND, _COMPRESSED, _CHECKSUM, _VQ_INDEX = 0o77, 0o2000, 0o10000, 0o40000
@@ -85,7 +86,7 @@ def is_htk_features(path: Path) -> bool:
 
 def read_htk_features(path: str | Path) -> np.ndarray:
     """Features [T, F] as float32. Compressed files hold round(A x − B) in 16 bits, after A, B."""
-    header = _read_header(Path(path))
+    header = _read_header(as_path(path))
     refused = "_V" if header.kind & _VQ_INDEX else _NOT_FEATURES.get(header.kind & _BASE_KIND)
     if refused:
         raise InputError(f"{path}: HTK files of kind {refused} are not supported")
@@ -94,7 +95,7 @@ def read_htk_features(path: str | Path) -> np.ndarray:
     frames = header.rows - 4 if compressed else header.rows  # A and B fill four rows
     if remainder or frames < 1:
         raise InputError(f"{path}: holds no whole frame of features")
-    body = Path(path).read_bytes()[_HEADER_BYTES:]
+    body = as_path(path).read_bytes()[_HEADER_BYTES:]
     floats, shorts = header.byte_order + "f4", header.byte_order + "i2"
     if compressed:
         scale, offset = np.frombuffer(body, floats, 2 * width).reshape(2, width)

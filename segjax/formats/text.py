@@ -1,44 +1,58 @@
 """Text files as people save them. The only place where bytes become text."""
 
-import codecs
 import gzip
-import logging
+import io
+import json
 import math
 import re
 import zlib
+from collections.abc import Iterator
 from pathlib import Path
 
 from segjax.errors import InputError
 from segjax.files import note_read
+from segjax.paths import local_file
 
-logger = logging.getLogger(__name__)
-
-LARGEST_TEXT = 512 * 2**20  # bytes, after decompression
-
-_SURE_OF_UTF8 = 8  # continuation bytes; a word or two in a code page can be valid UTF-8 by chance
-_LINE_END = re.compile(r"\r*\n|\r")
-_BYTE_ORDER_MARKS = (  # UTF-32 first: its little-endian mark starts like that of UTF-16
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF8, "utf-8"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
+LARGEST_TEXT = 512 * 2**20  # characters, after decompression
+_MOST_EXPANSION = 200  # of a gzip file; real text stays far below, and padding reaches 1,000
+_BLOCK = 2**20
+_UNDECODED = re.compile("[\udc80-\udcff]")  # what `surrogateescape` makes of undecodable bytes
 
 
 def read_lines(path: str | Path, encoding: str | None = None) -> list[str]:
     """The lines of a plain or gzipped file, without their ends; index + 1 is the line number.
 
-    UTF-8 and UTF-16 are recognised. Legacy code pages cannot be told apart, so they need
-    `encoding`, which applies only to files that are not plainly Unicode.
+    UTF-16 and a byte-order mark speak for themselves. Any other file is in `encoding`, or UTF-8.
     """
-    content = _read_bytes(Path(path))
-    text = _decode(content, _encoding_of(content, encoding, path), path)
-    if "\0" in text:
-        raise InputError(f"{path}: is not a text file (it holds zero bytes)")
-    # Files joined with `cat` have byte-order marks in the middle too.
-    lines = _LINE_END.split(text.replace("\ufeff", ""))
-    return lines if lines[-1] else lines[:-1]
+    note_read(str(path))
+    return list(stream_lines(path, encoding))
+
+
+def stream_lines(path: str | Path, encoding: str | None = None) -> Iterator[str]:
+    """The same lines, a block at a time, of a file that is not yet known to be an input."""
+    try:
+        with local_file(path).open("rb") as file:
+            stream = gzip.GzipFile(fileobj=file) if file.peek(2)[:2] == b"\x1f\x8b" else file
+            marked = json.detect_encoding(stream.peek(4)[:4])
+            codec = encoding if encoding and marked == "utf-8" else marked
+            text, count, size = io.TextIOWrapper(stream, codec, "surrogateescape"), 0, 0
+            while block := text.read(_BLOCK) + text.readline(64 * _BLOCK):
+                size += len(block)
+                if size > LARGEST_TEXT:
+                    raise InputError(f"{path}: holds more than {LARGEST_TEXT >> 20} MB of text")
+                if stream is not file and size > _MOST_EXPANSION * max(file.tell(), 2**16):
+                    raise InputError(f"{path}: unpacks to over {_MOST_EXPANSION} times its size")
+                _check(block, codec, path, count)
+                # Files joined with `cat` have byte-order marks in the middle too.
+                lines = block.replace("\ufeff", "").removesuffix("\n").split("\n")
+                count += len(lines)
+                yield from lines
+    except (EOFError, zlib.error, gzip.BadGzipFile) as error:
+        raise InputError(f"{path}: damaged gzip file: {error}") from None
+    except OSError as error:
+        raise InputError(f"{path}: cannot be read: {error.strerror or 'no such file'}") from None
+    except (LookupError, UnicodeError):
+        raise InputError(f"{path}: is not text in encoding={codec}") from None
 
 
 def parse_number(text: str, what: str, origin: str) -> float:
@@ -52,65 +66,21 @@ def parse_number(text: str, what: str, origin: str) -> float:
     return number
 
 
-def _read_bytes(path: Path) -> bytes:
-    too_large = InputError(f"{path}: holds more than {LARGEST_TEXT // 2**20} MB of text")
-    note_read(path)
-    try:
-        if path.stat().st_size > LARGEST_TEXT:
-            raise too_large
-        with path.open("rb") as file:
-            stream = gzip.GzipFile(fileobj=file) if file.peek(2)[:2] == b"\x1f\x8b" else file
-            content = bytearray()
-            while block := stream.read(2**20):
-                content += block
-                if len(content) > LARGEST_TEXT:
-                    raise too_large
-    except (EOFError, zlib.error, gzip.BadGzipFile) as error:
-        raise InputError(f"{path}: damaged gzip file: {error}") from None
-    except OSError as error:
-        raise InputError(f"{path}: cannot be read: {error.strerror}") from None
-    return bytes(content)
-
-
-def _encoding_of(content: bytes, named: str | None, path: str | Path) -> str:
-    for mark, name in _BYTE_ORDER_MARKS:
-        if content.startswith(mark):
-            return name
-    if named and named.lower().startswith("utf"):
-        return named
-    unmarked = _unmarked_encoding(content)
-    if not named or unmarked != "utf-8":
-        return unmarked
-    try:
-        continuations = len(content) - len(content.decode("utf-8"))
-    except UnicodeDecodeError:
-        return named
-    if continuations >= _SURE_OF_UTF8:
-        return "utf-8"
-    if continuations:
-        logger.warning(
-            "%s: is read as %s, but may be UTF-8; if so, save it with a byte-order mark",
-            path,
-            named,
-        )
-    return named
-
-
-def _unmarked_encoding(content: bytes) -> str:
-    """UTF-8 text has no zero bytes; in UTF-16 they are the high bytes of spaces and line ends."""
-    if len(content) % 2 or 2 * content.count(0) <= content.count(b" ") + content.count(b"\n"):
-        return "utf-8"
-    return "utf-16-be" if content[0::2].count(0) > content[1::2].count(0) else "utf-16-le"
-
-
-def _decode(content: bytes, encoding: str, path: str | Path) -> str:
-    try:
-        return content.decode(encoding)
-    except UnicodeDecodeError as error:
-        line = len(_LINE_END.split(content[: error.start].decode(encoding, errors="replace")))
+def _check(block: str, codec: str, path: str | Path, lines_before: int) -> None:
+    if "\0" in block:
+        raise InputError(f"{path}: is not a text file (it holds zero bytes)")
+    if block.isascii():
+        return
+    if "utf" not in codec.lower() and not _UNDECODED.search(
+        block.encode(codec, "surrogateescape").decode("utf-8", "surrogateescape")
+    ):
         raise InputError(
-            f"{path}:{line}: is not {encoding.upper()} text; save it as UTF-8, or name its "
+            f"{path}: reads both as UTF-8 and as {codec}, with other letters; save it as UTF-8 "
+            "with a byte-order mark"
+        )
+    if fault := _UNDECODED.search(block):
+        line = lines_before + block.count("\n", 0, fault.start()) + 1
+        raise InputError(
+            f"{path}:{line}: is not {codec.upper()} text; save it as UTF-8, or name its "
             "code page with --encoding, such as --encoding=cp1252"
-        ) from None
-    except (LookupError, UnicodeError):
-        raise InputError(f"encoding={encoding}: is not a text encoding that fits {path}") from None
+        )

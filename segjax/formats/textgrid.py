@@ -6,6 +6,7 @@ praatio writes them. Its reader fails on times such as 5e-05, and stops quietly 
 import math
 import re
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from itertools import chain, count
 from pathlib import Path
 from typing import Any
 
@@ -26,14 +27,13 @@ _VALUE = re.compile(
 
 
 def read_textgrid(path: str | Path, encoding: str | None = None) -> dict[str, tuple[Span, ...]]:
-    """The labelled intervals of each interval tier, from Praat's long or short text format."""
+    """The labelled intervals of each interval tier, long or short. A repeated name gets #2."""
     text = "\n".join(read_lines(path, encoding))
     if not text.lstrip().startswith('File type = "ooTextFile'):
         raise InputError(f"{path}: is not a TextGrid in one of Praat's text formats")
     tiers = {}
     for name, spans in _interval_tiers(text, path):
-        if name in tiers:
-            raise InputError(f"{path}: two tiers are named {name!r}")
+        name = next(n for n in chain([name], (f"{name}#{i}" for i in count(2))) if n not in tiers)
         tiers[name] = tuple(span for span in spans if span.label)
         _check_order(tiers[name], f"{path}: tier {name!r}")
     return tiers

@@ -9,11 +9,12 @@ from urllib.parse import quote, unquote
 
 from segjax.errors import InputError
 from segjax.formats.text import read_lines
+from segjax.paths import as_path
 
 _TRN_LINE = re.compile(r"(.*)\(([^()]+)\)\s*")
 # Brackets and line ends would break a trn id, so they are written as in a URL.
-_BREAKS_TRN = re.compile(r"[()\r\n]|%(?=28|29|0D|0A|25)")
-_TRN_ESCAPE = re.compile(r"%(?:28|29|0D|0A|25)")
+_BREAKS_TRN = re.compile(r"[()\r\n]| (?=-\d+$)|%(?=20|28|29|0D|0A|25)")
+_TRN_ESCAPE = re.compile(r"%(?:20|28|29|0D|0A|25)")
 _BREAKS_CTM = re.compile(r"\s|^;|%(?=[0-9A-Fa-f]{2})")
 
 
@@ -34,7 +35,7 @@ def locate_transcripts(path: str | Path, encoding: str | None = None) -> dict[st
         for number, line in enumerate(read_lines(path, encoding), 1)
         if line.strip() and not line.startswith(";;")
     }
-    parse = _parse_trn if _is_trn(Path(path), list(lines.values())) else _parse_kaldi
+    parse = _parse_trn if _is_trn(as_path(path), list(lines.values())) else _parse_kaldi
     transcripts: dict[str, Transcript] = {}
     for origin, line in lines.items():
         name, words = parse(line, origin)
@@ -42,6 +43,26 @@ def locate_transcripts(path: str | Path, encoding: str | None = None) -> dict[st
             raise InputError(f"{origin}: the id {name} is also at {transcripts[name].origin}")
         transcripts[name] = Transcript(tuple(words), origin)
     return transcripts
+
+
+def read_to_score(
+    reference: str | Path, hypothesis: str | Path, encoding: str | None = None
+) -> list[dict[str, tuple[str, ...]]]:
+    """The transcripts of both files by id. Lines without ids are paired by their number."""
+    paths = [as_path(reference), as_path(hypothesis)]
+    texts = [read_lines(path, encoding) for path in paths]
+    filled = [[line for line in lines if line.strip()] for lines in texts]
+    if any(map(_is_trn, paths, filled)) or _start_with_ids(paths[0], *filled):
+        return [read_transcripts(path, encoding) for path in paths]
+    if any(line.strip() for lines in texts for line in lines[min(map(len, texts)) :]):
+        raise InputError(
+            f"{reference} has {len(texts[0])} lines and {hypothesis} has {len(texts[1])}; "
+            "without ids, they need a line for each utterance"
+        )
+    rows = [
+        (n, pair) for n, pair in enumerate(zip(*texts, strict=False), 1) if "".join(pair).strip()
+    ]
+    return [{f"line {n}": tuple(pair[side].split()) for n, pair in rows} for side in (0, 1)]
 
 
 def write_trn(path: str | Path, transcripts: Mapping[str, Sequence[str]]) -> None:
@@ -81,11 +102,33 @@ def _is_trn(path: Path, lines: list[str]) -> bool:
     return path.suffix.lower() in (".trn", ".transcription") or 2 * bracketed > len(lines)
 
 
+def _start_with_ids(path: Path, references: list[str], hypotheses: list[str]) -> bool:
+    """Whether the first field of each line is an id, as in Kaldi's files, and not a word."""
+    firsts, others = ([line.split()[0] for line in lines] for lines in (references, hypotheses))
+    rest = " ".join(word for line in references for word in line.split()[1:])
+    if path.name == "text" or all("\t" in line for line in references):
+        return True
+    if all(map(str.isdecimal, firsts)) and re.search(r"\b\d+\b", rest):
+        if len(set(firsts)) == len(firsts) and set(others) <= set(firsts):
+            raise InputError(
+                f"{path}: the number that starts each line may be an id or a word; write the "
+                "lines as `words (id)`"
+            )
+        return False
+    if all(re.search(r"[\d_/]", first) for first in firsts):
+        return True
+    # Names that look like words are ids if they stand out by their case, or by another order.
+    are_keys = len(set(firsts)) == len(firsts) and set(others) <= set(firsts)
+    stand_out = "".join(firsts).islower() and rest.isupper()
+    return are_keys and (stand_out or (others != firsts and len(set(others)) == len(others) > 1))
+
+
 def _parse_trn(line: str, origin: str) -> tuple[str, list[str]]:
     match = _TRN_LINE.fullmatch(line)
     if match is None or not match[2].strip():
         raise InputError(f"{origin}: expected `words (id)`")
-    return _TRN_ESCAPE.sub(lambda code: unquote(code[0]), match[2].strip()), match[1].split()
+    name = re.sub(r"^(\S+) -\d+$", r"\1", match[2].strip())  # Sphinx adds the path's score
+    return _TRN_ESCAPE.sub(lambda code: unquote(code[0]), name), match[1].split()
 
 
 def _parse_kaldi(line: str, origin: str) -> tuple[str, list[str]]:

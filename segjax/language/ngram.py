@@ -2,7 +2,7 @@
 
 import math
 from collections import Counter
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -13,6 +13,7 @@ from segjax.errors import InputError
 from segjax.formats.arpa import Table, named, read_arpa, write_arpa
 from segjax.formats.records import END, START, UNKNOWN_WORDS, Words
 from segjax.language.automaton import Automaton, make_automaton
+from segjax.language.text import folded
 
 _TABLES = ("log_probs", "backoffs")
 
@@ -84,6 +85,19 @@ class NGram:
     def lacking(self, words: Iterable[str]) -> list[str]:
         """Those of `words` that the model does not list, sorted."""
         return sorted({w for w in words if w not in self._unigrams} - {START, END})
+
+    def spelt_as(self, lexicon: Collection[str]) -> "NGram":
+        """The model with the lexicon's spelling of each word that differs only in case or form."""
+        free = {folded(w): w for w in (*lexicon, START, END) if w not in self._numbers}
+        # Of two spellings for one entry, such as `march` and `March`, the likelier takes it.
+        likeliest = sorted(self._unigrams, key=self._unigrams.__getitem__, reverse=True)
+        strange = (
+            w for w in likeliest if w not in lexicon and w not in (START, END, *UNKNOWN_WORDS)
+        )
+        new = {word: free.pop(folded(word)) for word in strange if folded(word) in free}
+        if not new:
+            return self
+        return NGram.from_tables(tuple(new.get(word, word) for word in self.words), *self.tables)
 
     def sharing_unknown(self, count: int) -> "NGram":
         """The model in which each of `count` lacking words gets its share of <unk>, not all."""

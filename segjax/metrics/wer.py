@@ -1,6 +1,7 @@
-"""Word error, accuracy, top-N and confusions. Words are compared as written, case included."""
+"""Word error, accuracy, top-N and confusions."""
 
 import logging
+import re
 import unicodedata
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
@@ -9,6 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from segjax.errors import InputError, abridged
+from segjax.language.text import folded
 from segjax.metrics.intervals import ConfidenceInterval, interval
 
 logger = logging.getLogger(__name__)
@@ -17,6 +19,8 @@ _TOP_N = range(1, 11)
 _CONFUSIONS_KEPT = 20
 _SUBSTITUTION_COST, _GAP_COST = 4, 3  # as in sclite
 _LARGEST_ALIGNMENT = 20_000**2  # reference words × hypothesis words, at 4 bytes each
+_NO_WORDS = ("<s>", "</s>", "<sil>")
+_VARIANT = re.compile(r"(?<=.)\(\d+\)$")  # Sphinx writes a second pronunciation as READ(2)
 _GAP = ""  # splitting at spaces never gives an empty word
 
 
@@ -66,10 +70,12 @@ def score(
     *,
     rankings: Mapping[str, Sequence[str]] | None = None,
     speakers: Mapping[str, str | None] | None = None,
+    match_case: bool = False,
 ) -> dict[str, Any]:
     """The contents of metrics.json. All mappings are by utterance id, and rates are fractions.
 
     `rankings` hold labels, best first. `speakers` are used only if every utterance has one.
+    Case is ignored, as by sclite, unless `match_case` is set. <s>, </s> and <sil> are no words.
     """
     if strays := sorted(set(hypotheses) - set(references)):
         raise InputError(f"no reference for {len(strays)} hypotheses: {abridged(strays)}")
@@ -80,8 +86,15 @@ def score(
             len(missing),
             abridged(missing),
         )
-    said = [references[name] for name in ids]
-    heard = [hypotheses.get(name, ()) for name in ids]
+    spellings: dict[str, str] = {}
+
+    def compared(tokens: Sequence[str]) -> list[str]:
+        """Each word as it was first spelt."""
+        words = (_VARIANT.sub("", word) for word in _split(tokens) if word.lower() not in _NO_WORDS)
+        return [spellings.setdefault(word if match_case else folded(word), word) for word in words]
+
+    said = [compared(references[name]) for name in ids]
+    heard = [compared(hypotheses.get(name, ())) for name in ids]
     errors = list(map(word_errors, said, heard))
     groups = [(speakers or {}).get(name) for name in ids]
     word_error = interval([e.total for e in errors], [e.words for e in errors], groups)
@@ -105,12 +118,12 @@ def score(
         ],
     }
     if rankings is not None:
-        metrics["top_n"] = _top_n_table(said, [rankings.get(name, ()) for name in ids])
+        metrics["top_n"] = _top_n_table(said, [[*map(compared, rankings.get(n, ()))] for n in ids])
     return metrics
 
 
 def _top_n_table(
-    references: Sequence[Sequence[str]], rankings: Sequence[Sequence[str]]
+    references: Sequence[Sequence[str]], rankings: Sequence[Sequence[Sequence[str]]]
 ) -> dict[str, float]:
     labels = [" ".join(_split(reference)) for reference in references]
     ranked = [[" ".join(_split(label)) for label in ranking] for ranking in rankings]

@@ -36,13 +36,14 @@ def test_manifests_as_people_save_them(tmp_path, saved):
 @pytest.mark.parametrize(
     ("content", "cause"),
     [
-        ("path,text\na.wav,x", "column named `audio`"),
+        ("sound,text\na.wav,x", "column named `audio`"),
         ("audio,text\n", "no utterances"),
         ("audio,Text,text\na.wav,x,y", ":1: two columns"),
         ("audio,text\na.wav,x,y", ":2: has 3 cells"),
         ("audio,text\n,x", ":2: the audio cell is empty"),
-        ('audio,text\na.wav,"x\nb.wav,y', ":2: bad quoting"),
-        ('audio\ttext\na.wav\t"x\nb.wav\ty"', ":2: a quote opens"),
+        ('audio,text\na.wav,"x', ":2: bad quoting"),
+        ("path,file_name,text\na.wav,b.wav,x", "either `path` or `file_name` may be the audio"),
+        ("audio,sentence,transcript\na.wav,x,y", "rename the right one to `text`"),
         ("audio,id\na.wav,u\n\nb.wav,u", ":4: the id u is also at .*:2"),
         ("audio,start,end\na.wav,2,1", ":2: needs 0 <= start < end"),
         ("audio,snr\na.wav,nan", ":2: snr is 'nan'"),
@@ -74,11 +75,29 @@ def test_random_tables_round_trip(tmp_path, delimiter):
 
 def test_quotes_in_an_unquoted_tsv_are_text(tmp_path):
     assert load(tmp_path, 'audio\ttext\na.wav\t"no" he said')[0].words == ('"no"', "he", "said")
+    rows = load(tmp_path, 'audio\ttext\na.wav\t"x\nb.wav\ty"\nc.wav\t"two\nlines"')
+    assert [u.words for u in rows] == [('"x',), ('y"',), ("two", "lines")]
+
+
+def test_a_bad_row_is_named_and_the_rest_is_read(tmp_path, caplog):
+    rows = [
+        "a.wav,one,1",
+        'b.wav,"two,1',
+        "c.wav,three,soon",
+        ",four,1",
+        "e.wav,f,1,9",
+        "f.wav,six,",
+    ]
+    (tmp_path / "manifest.csv").write_text("\n".join(["audio,text,end", *rows]))
+    corpus = load_corpus(tmp_path)
+    assert [u.words for u in corpus.utterances] == [("one",), ("six",)]
+    assert [name[-5:] for name in corpus.unpaired] == ["csv:3", "csv:4", "csv:5", "csv:6"]
+    assert caplog.messages == list(corpus.unpaired.values())
 
 
 def test_an_unused_column_is_reported(tmp_path, caplog):
-    assert load(tmp_path, "audio,sentence\na.wav,yes")[0].words is None
-    assert "'sentence' is ignored" in caplog.text
+    assert load(tmp_path, "audio,caption\na.wav,yes")[0].words is None
+    assert "'caption' is ignored" in caplog.text
 
 
 def test_splits_and_sex(tmp_path):
@@ -115,8 +134,8 @@ def test_npy_features(tmp_path):
 def test_text_that_spills_into_an_unnamed_column_is_reported(tmp_path, caplog):
     load(tmp_path, ",audio,text,\n0,a.wav,hello,\n")
     assert not caplog.text
-    load(tmp_path, "audio,text,\na.wav,hello, world\n")
-    assert "manifest.csv:2: cells after the last named column are ignored" in caplog.text
+    with pytest.raises(InputError, match=r"manifest.csv:2: has 3 cells for 2 columns"):
+        load(tmp_path, "audio,text,\na.wav,hello, world\n")
 
 
 def test_a_phrase_of_the_lexicon_is_one_word(tmp_path):

@@ -147,3 +147,15 @@ def test_resampling_keeps_a_tone():
 def test_integer_samples_are_refused():
     with pytest.raises(InputError, match=r"utterance u: .*int16"):
         load_samples(Utterance("u", Samples(STEPS, 8000)))
+
+
+@pytest.mark.parametrize("sizes", [(0, 0), (36, 0), (8, 0), (2084, 2048), (0xFFFFFFFF, 0)])
+def test_a_wav_whose_recorder_never_wrote_its_sizes_is_read_whole(saved, sizes):
+    content = bytearray(encoded(STEPS))
+    content[4:8], content[40:44] = (struct.pack("<I", size) for size in sizes)
+    np.testing.assert_array_equal(read_audio(saved(bytes(content))).values, TONE)
+
+
+def test_a_tag_after_a_wav_is_no_sound(saved):
+    content = encoded(STEPS) + b"ID3\x03" + bytes(range(256)) * 20
+    np.testing.assert_array_equal(read_audio(saved(content)).values, TONE)

@@ -41,7 +41,6 @@ def lag(values):
         ("ipod", "alac", {}),
         ("adts", "aac", {}),
         ("mp4", "aac", {"options": {"movflags": "frag_keyframe+empty_moov"}}),
-        ("mp3", "mp3", {}),
         ("mp3", "mp3", {"options": {"write_xing": "0"}}),
         ("mp3", "mp3", {"options": {"write_xing": "0", "id3v2_version": "0"}}),
         ("mp4", "aac", {"video": True}),
@@ -93,10 +92,12 @@ def test_flac_from_a_pipe_has_no_length(tmp_path):
     np.testing.assert_allclose(decode_audio(bytes(content), "pipe").values, SOUND, atol=1e-4)
 
 
-def test_tags_need_not_be_unicode(tmp_path):
+def test_a_tagged_mp3_is_whole_and_on_time_and_its_tags_need_not_be_unicode(tmp_path):
+    # PyAV 19 writes a wrong delay into this tag, so libsndfile makes the file.
     with soundfile.SoundFile(tmp_path / "x", "w", RATE, 1, format="MP3") as sound:
         sound.title = "cafe"
         sound.write(SOUND)
     content = (tmp_path / "x").read_bytes()
     assert b"cafe" in content
-    assert lag(decode_audio(content.replace(b"cafe", b"caf\xe9"), "x").values) == 0
+    values = decode_audio(content.replace(b"cafe", b"caf\xe9"), "x").values
+    assert (lag(values), len(values)) == (0, len(SOUND))

@@ -35,7 +35,7 @@ def test_a_code_page_is_never_guessed(tmp_path):
         (b"a" * 2000, "more than"),
         (gzip.compress(b"abc")[:-6], "damaged gzip"),
         (b"a\0\0", "not a text file"),
-        (b"a\0 b\nc d", "not a text file"),
+        (b"ab\0 \nc d", "not a text file"),
     ],
     ids=["gzip too large", "too large", "truncated", "binary", "one zero is not UTF-16"],
 )
@@ -46,11 +46,23 @@ def test_unusable_files_are_refused(tmp_path, monkeypatch, content, cause):
         read_lines(tmp_path / "a")
 
 
-def test_a_code_page_does_not_garble_the_unicode_files_beside_it(tmp_path, caplog):
-    for encoding in ("utf-8", "utf-16-le"):
-        (tmp_path / "a").write_bytes("zéro un\n".encode(encoding) * 8)
-        assert read_lines(tmp_path / "a", "cp1252") == ["zéro un"] * 8
-    assert not caplog.text
-    (tmp_path / "a").write_bytes("一".encode("gbk"))  # also valid UTF-8
-    assert read_lines(tmp_path / "a", "gbk") == ["一"]
-    assert "may be UTF-8" in caplog.text
+def test_a_code_page_does_not_garble_the_unicode_files_beside_it(tmp_path):
+    for encoding in ("utf-8-sig", "utf-16", "utf-16-le"):
+        (tmp_path / "a").write_bytes("zéro un\n".encode(encoding))
+        assert read_lines(tmp_path / "a", "cp1252") == ["zéro un"]
+    (tmp_path / "a").write_bytes("zéro un\n".encode())
+    with pytest.raises(InputError, match="reads both as UTF-8 and as cp1252"):
+        read_lines(tmp_path / "a", "cp1252")
+
+
+@pytest.mark.parametrize("padding", [b"\n", b"\r\n", b" ", b"a\n"])
+def test_a_small_gzip_of_endless_padding_is_refused_at_once(tmp_path, padding):
+    (tmp_path / "a").write_bytes(gzip.compress(padding * (10**7 // len(padding))) * 50)
+    with pytest.raises(InputError, match="unpacks to over 200 times its size"):
+        read_lines(tmp_path / "a")
+
+
+def test_a_fault_far_into_a_file_has_its_line(tmp_path):
+    (tmp_path / "a").write_bytes(b"one two three\r\n" * 200_000 + b"caf\xe9")
+    with pytest.raises(InputError, match="a:200001: is not UTF-8"):
+        read_lines(tmp_path / "a")

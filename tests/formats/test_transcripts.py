@@ -6,7 +6,8 @@ from urllib.parse import unquote
 import pytest
 
 from segjax.errors import InputError
-from segjax.formats.transcripts import read_transcripts, write_ctm, write_trn
+from segjax.formats.transcripts import read_to_score, read_transcripts, write_ctm, write_trn
+from segjax.metrics.wer import score
 
 PIECES = ["a", "(", ")", '"', "%", "28", ";;", "ن", "../", "007"]
 
@@ -77,3 +78,44 @@ def test_sclite_scores_a_ctm_against_an_stm(tmp_path):
     report = subprocess.run(command.split(), cwd=tmp_path, capture_output=True, text=True).stdout
     (total,) = (line.replace("|", " ").split() for line in report.splitlines() if "| Sum " in line)
     assert total[1:7] == ["3", "4", "4", "0", "0", "0"]  # sentences, words, right, and no errors
+
+
+@pytest.mark.parametrize(
+    ("reference", "hypothesis", "words", "errors"),
+    [
+        ("GO LEFT (a)\nSTOP (b)", "stop (b)\ngo left (a)", 3, 0),
+        (
+            "GO LEFT (a)\nSTOP (b)",
+            "<s> GO(2) <sil> LEFT </s> (a -4410)\n<S> STOP </S> (b -9)",
+            3,
+            0,
+        ),
+        ("GO LEFT (a)\nSTOP (b)", "a go left\nb stop", 3, 0),
+        ("GO LEFT\nSTOP IT\n", "GO LEFT\nSTOP THAT\n\n", 4, 1),
+        ("go left\ngo on\nstop", "no left\n\nstop", 5, 3),
+        ("1 2 3\n1 5", "1 2 4\n7 5", 5, 2),
+        ("u1 GO LEFT\nu2 STOP", "u1 GO LEFT\nu2 STEP", 3, 1),
+        ("a GO LEFT\nb STOP", "a GO LEFT\nb STEP", 3, 1),
+        ("ann go left\nbob stop", "bob step\nann go left", 3, 1),
+        ("ann\tgo left\nbob\tstop", "ann\tgo left", 3, 1),
+    ],
+)
+def test_files_are_scored_as_people_have_them(tmp_path, reference, hypothesis, words, errors):
+    (tmp_path / "ref.txt").write_text(reference)
+    (tmp_path / "hyp.txt").write_text(hypothesis)
+    figures = score(*read_to_score(tmp_path / "ref.txt", tmp_path / "hyp.txt"))
+    assert (figures["words"], figures["word_error"]) == (words, errors / words)
+
+
+@pytest.mark.parametrize(
+    ("reference", "hypothesis", "cause"),
+    [
+        ("go\nstop", "go", "has 2 lines and .* has 1"),
+        ("1 2 3\n2 5", "1 2 4\n2 5", "an id or a word"),
+    ],
+)
+def test_lines_that_cannot_be_paired_are_refused(tmp_path, reference, hypothesis, cause):
+    (tmp_path / "ref").write_text(reference)
+    (tmp_path / "hyp").write_text(hypothesis)
+    with pytest.raises(InputError, match=cause):
+        read_to_score(tmp_path / "ref", tmp_path / "hyp")

@@ -89,3 +89,9 @@ def test_what_cannot_be_scored_is_refused(references, hypotheses, message):
 
 def test_an_accent_is_the_same_composed_or_not():
     assert word_errors(["caf\u00e9", "cafe"], ["cafe\u0301", "caf\u00e9"]).total == 1
+
+
+def test_a_score_ignores_case_unless_asked():
+    pair = {"u": ["Straße", "S", "go"]}, {"u": ["STRASSE", "s", "NO"]}
+    assert score(*pair)["confusions"] == [{"reference": "go", "hypothesis": "NO", "count": 1}]
+    assert score(*pair, match_case=True)["substitutions"] == 3

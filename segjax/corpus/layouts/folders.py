@@ -1,181 +1,243 @@
-"""Plain recordings: one file, a folder for each label, or files with their transcripts beside them.
+"""Folders of recordings, with manifests, with transcripts, or with a folder for each label.
 
 Folders may sit under train/, dev/ and test/. Where there are transcripts, a folder is a speaker.
 """
 
 import logging
 import re
-import unicodedata
-from collections import defaultdict
-from collections.abc import Iterator, Mapping
+from collections import Counter
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from itertools import takewhile
 from pathlib import Path
 
+from segjax.corpus.layouts import manifest, pairing
 from segjax.corpus.layouts.marks import marked_corpus, read_levels, with_labels
-from segjax.corpus.layouts.reading import Reading
+from segjax.corpus.layouts.pairing import stem_of
+from segjax.corpus.layouts.reading import Ambiguous, Reading
 from segjax.corpus.layouts.recordings import (
     AUDIO_SUFFIXES,
     FEATURE_SUFFIXES,
     SOUND_SUFFIXES,
+    TIER_SUFFIXES,
     TRANSCRIPT_SUFFIXES,
     made_unique,
     utterance_from_file,
 )
-from segjax.corpus.layouts.tiers import with_textgrid
+from segjax.corpus.layouts.tiers import with_tiers
 from segjax.corpus.utterances import Corpus, Utterance
 from segjax.errors import InputError, abridged
 from segjax.files import was_read
-from segjax.formats.labels import Labels, read_mlf
+from segjax.formats.labels import read_mlf
 from segjax.formats.text import read_lines
+from segjax.paths import as_path
 
 logger = logging.getLogger(__name__)
 _SPLITS = {"train", "dev", "val", "valid", "validation", "eval", "test"}
 _NO_TRANSCRIPT = re.compile(r"readme|licen[cs]e|copying|lexicon|dict|.*_list$", re.IGNORECASE)
+_NO_SPEAKER = re.compile(
+    r"(wav|flac|mp3|audio|clip|recording|sound|data|corpus|file|session|day|take)s?[-_ ]?\d*", re.I
+)
+_FSDD = re.compile(r"([0-9])_([^_]+)_([0-9]+)\.wav")  # digit, speaker and take
 
 
-def read(path: Path, reading: Reading) -> Corpus | None:
+def read(path: Path, reading: Reading, split: str) -> Corpus:
     if path.is_dir():
-        root, files = path, list(_walk(path, ()))
+        tables: list[Path] = []
+        root, files = path, list(_walk(path, (), reading, tables))
         recordings = _recordings(files) or _with_suffix(files, FEATURE_SUFFIXES)
-    else:
-        root, recordings = path.parent, [path]
-        files = [file for file in root.iterdir() if _stem(file) == _stem(path) and file != path]
+        if tables:
+            corpus = manifest.read_tables(root, tables, reading, split)
+            _refuse_rival_transcripts(corpus, tables[0], reading)
+            return corpus
+    else:  # one recording, or one transcript
+        root, stem = path.parent, stem_of(path).partition(".")[0]
+        files = sorted(file for file in root.iterdir() if stem_of(file).partition(".")[0] == stem)
+        recordings = [path]
+        if path.suffix.lower() in TRANSCRIPT_SUFFIXES:
+            recordings = list(pairing.paired([path], _recordings(files)))
+        files = [path] if recordings != [path] else pairing.paired(files, recordings).get(path, [])
     if not recordings:
-        return None
-    beside, unpaired = _paired(files, recordings)
-    masters = [read_mlf(file, reading.encoding) for file in _with_suffix(files, (".mlf",))]
-    indexes = [_by_stem(entries) for entries in masters]
-    transcribed = bool(masters) or bool(beside)
-    if not transcribed and (unread := _with_suffix(files, (".csv", ".tsv", ".txt"))):
-        logger.warning("%s: is not read; if it is a manifest, give it as the corpus", unread[0])
+        raise InputError(f"{path}: holds no audio or feature files, and no list of them")
+    return _read_recordings(root, files, recordings, reading)
 
-    places = [file.relative_to(root) for file in recordings]
-    has_splits = all(place.parts[0].lower() in _SPLITS for place in places)
-    names = made_unique(place.with_suffix("").as_posix() for place in places)
-    utterances = []
-    for name, file, place in zip(names, recordings, places, strict=True):
-        folders = list(place.parts[:-1])
-        split = folders.pop(0).lower() if has_splits and folders else None
-        utterance = utterance_from_file(name, file, split=split, origin=str(file))
-        if folders and transcribed:
-            utterance = replace(utterance, speaker=folders[0])
-        elif folders:
-            utterance = replace(utterance, words=(folders[0],))
-        parts = [utterance]
-        for transcript in beside.get(file, ()):
-            parts = _with_transcript(parts[0], transcript, reading)
-        # Words have fewer labels than phones, and must come first to tell the two apart.
-        entries = [labels for index in indexes for labels in _entries_for(place, index)]
-        for labels in sorted(entries, key=lambda labels: len(labels.names)):
-            parts = [with_labels(part, {reading.label_level: labels}) for part in parts]
-        utterances += parts
-    stems = {place.stem for place in places}
-    lost = {
-        file.relative_to(root).with_suffix("").as_posix(): f"{file}: {_why_unpaired(file, files)}"
-        for file in unpaired
+
+def _read_recordings(
+    root: Path, files: list[Path], recordings: list[Path], reading: Reading
+) -> Corpus:
+    def name_of(file: Path) -> str:
+        return "/".join([*file.parts[len(root.parts) : -1], file.stem])
+
+    beside, stems = pairing.paired(files, recordings), {file.stem for file in recordings}
+    used = {*recordings, *(file for found in beside.values() for file in found)}
+    loose = [
+        file
+        for file in files
+        if not (file in used or file.suffix.lower() in AUDIO_SUFFIXES + FEATURE_SUFFIXES)
+        and not (_NO_TRANSCRIPT.match(file.stem) or (isinstance(file, Path) and was_read(file)))
+    ]
+    masters = {file: read_mlf(file, reading.encoding) for file in _with_suffix(loose, (".mlf",))}
+    lists = {file: found for file in loose if (found := pairing.read_list(file, stems, reading))}
+    texts, marks = ([*map(pairing.by_stem, kind.values())] for kind in (lists, masters))
+    transcribed = bool(beside or lists or masters)
+    unread = (
+        None
         if transcribed
-    } | {
-        name: f"{labels.origin}: has no recording"
-        for entries in masters
-        for name, labels in entries.items()
-        if name.rpartition("/")[2] not in stems
-    }
-    for cause in lost.values():
-        logger.warning("%s", cause)
-    return replace(marked_corpus(utterances), unpaired=lost)
+        else next((f for f in loose if pairing.may_hold_transcripts(f, stems, reading)), None)
+    )
+    if unread:
+        logger.warning("%s: may hold transcripts, but not in a form that segjax reads", unread)
+    names = [name_of(file) for file in recordings]
+    layout, described = _described(recordings, names, transcribed or bool(unread))
+    utterances: list[Utterance] = []
+    lost: dict[str, str] = {}
+    for name, file, fields in zip(made_unique(names), recordings, described, strict=True):
+        whole = utterance_from_file(fields.pop("id", name), file, origin=str(file), **fields)
+        try:
+            for labels in (x for index in texts for x in pairing.entries_for(name_of(file), index)):
+                whole = replace(whole, words=labels.names, origin=labels.origin)
+            parts = _with_transcripts(whole, beside.get(file, []), reading, lost)
+            # Words have fewer labels than phones, and must come first to tell the two apart.
+            entries = [x for index in marks for x in pairing.entries_for(name_of(file), index)]
+            for labels in sorted(entries, key=lambda labels: len(labels.names)):
+                parts = [with_labels(part, {reading.label_level: labels}) for part in parts]
+            utterances += parts
+        except Ambiguous:
+            raise
+        except InputError as error:
+            lost[name] = str(error)
+    # What lies above all the recordings, as VCTK's speaker-info.txt does, is about the corpus.
+    homes, top = {file.parent for file in used}, _shared([f.parts for f in recordings])
+    for file in _with_suffix(loose, TRANSCRIPT_SUFFIXES) if transcribed else ():
+        is_above = file.parent not in homes and file.parts[:-1] == top[: len(file.parts) - 1]
+        if file not in lists and not is_above:
+            others = [
+                f.name
+                for f in loose
+                if f.stem == file.stem
+                and f.parent == file.parent
+                and f.suffix.lower() not in TRANSCRIPT_SUFFIXES
+            ]
+            unknown = f"; {abridged(others)} is not a known kind of audio" * bool(others)
+            lost[name_of(file)] = f"{file}: has no recording{unknown}"
+    for name, labels in (entry for found in (lists | masters).values() for entry in found.items()):
+        if name.rpartition("/")[2] not in stems:
+            lost[name] = f"{labels.origin}: has no recording"
+    kinds = {file.suffix or file.name for file in (used | {*lists, *masters}) - {*recordings}}
+    return marked_corpus(
+        utterances, f"recordings with {', '.join(sorted(kinds))}" if kinds else layout, lost
+    )
+
+
+def _described(recordings: list[Path], names: list[str], has_text: bool) -> tuple[str, list[dict]]:
+    """The layout, and what each recording's place says of it: its split, and label or speaker."""
+    folders = [tuple(name.split("/")[:-1]) for name in names]
+    digits = [match for file in recordings if (match := _FSDD.fullmatch(file.name))]
+    if len(digits) == len(names) and len(set(folders)) == 1 and not has_text:
+        return "Free Spoken Digit Dataset", [
+            {
+                "id": m[0][:-4],
+                "words": (m[1],),
+                "speaker": m[2],
+                "split": "test" if int(m[3]) < 5 else "train",
+            }
+            for m in digits
+        ]
+    depths = range(len(_shared(folders)) + 1)
+    at = next((d for d in depths if all(f[d:] and f[d].lower() in _SPLITS for f in folders)), None)
+    splits = [None if at is None else f[at].lower() for f in folders]
+    inner = folders if at is None else [f[:at] + f[at + 1 :] for f in folders]
+    shared = len(_shared(inner))
+    labels = [f[shared : shared + 1] or None for f in inner]
+    if not has_text and len(set(labels) - {None}) > 1:
+        rows = zip(splits, labels, strict=True)
+        return "a folder for each label", [{"split": s, "words": words} for s, words in rows]
+    # A speaker is a recording's own folder, however deep. Namesakes get their whole paths.
+    own = {f: tuple(name for name in f if not _NO_SPEAKER.fullmatch(name)) for f in set(inner)}
+    counts = Counter(f[-1:] for f in set(own.values()))
+    speakers = {f: "/".join(o if counts[o[-1:]] > 1 else o[-1:]) or None for f, o in own.items()}
+    return "recordings alone", [
+        {"split": s, "speaker": speakers[f]} for s, f in zip(splits, inner, strict=True)
+    ]
+
+
+def _shared(paths: Sequence[tuple[str, ...]]) -> tuple[str, ...]:
+    """The folders with which all of these start."""
+    pairs = zip(min(paths), max(paths), strict=False)
+    return tuple(first for first, _ in takewhile(lambda pair: pair[0] == pair[1], pairs))
 
 
 def _recordings(files: list[Path]) -> list[Path]:
     """A video or a phone's file gives way to a plain sound file of the same name."""
-    plain = {_stem(file) for file in _with_suffix(files, SOUND_SUFFIXES)}
+    plain = {(file.parent, stem_of(file)) for file in _with_suffix(files, SOUND_SUFFIXES)}
     return [
         file
         for file in _with_suffix(files, AUDIO_SUFFIXES)
-        if file.suffix.lower() in SOUND_SUFFIXES or _stem(file) not in plain
+        if file.suffix.lower() in SOUND_SUFFIXES or (file.parent, stem_of(file)) not in plain
     ]
 
 
-def _stem(file: Path) -> str:
-    """The path without its suffix. Some programs save a name's accents decomposed."""
-    return unicodedata.normalize("NFC", str(file.with_suffix("")))
+def _walk(
+    folder: Path, above: tuple[Path, ...], reading: Reading, tables: list[Path]
+) -> Iterator[Path]:
+    """Visible files in order, through links but never round a loop of them.
 
-
-def _paired(files: list[Path], recordings: list[Path]) -> tuple[dict[Path, list[Path]], list[Path]]:
-    """The transcripts of each recording that has some, a TextGrid last; and those of none."""
-    by_stem = defaultdict(list)
-    for suffix in TRANSCRIPT_SUFFIXES:
-        for file in _with_suffix(files, (suffix,)):
-            by_stem[_stem(file)].append(file)
-    paired = {
-        file: found
-        for file in recordings  # a.wav.txt is how transcribing programs name theirs
-        if (found := by_stem.get(_stem(file)) or by_stem.get(_stem(file) + file.suffix))
-    }
-    used = {transcript for found in paired.values() for transcript in found}
-    results = {file.parent for file in files if file.name == "words.ctm"}  # of an earlier `align`
-    return paired, [
-        file
-        for found in by_stem.values()
-        for file in found
-        if not (file in used or was_read(file) or _NO_TRANSCRIPT.match(file.stem))
-        and not (file.suffix == ".TextGrid" and results.intersection(file.parents))
-    ]
-
-
-def _why_unpaired(transcript: Path, files: list[Path]) -> str:
-    others = [
-        file.name
-        for file in files
-        if file.stem == transcript.stem
-        and file.parent == transcript.parent
-        and file.suffix.lower() not in TRANSCRIPT_SUFFIXES
-    ]
-    return "has no recording" + f"; {abridged(others)} is not a known kind of audio" * bool(others)
-
-
-def _walk(folder: Path, above: tuple[Path, ...]) -> Iterator[Path]:
-    """Visible files in order, through links but never round a loop of them."""
+    A folder's manifests go to `tables`, and speak for all that is below it.
+    """
     if folder.resolve() in above:
         return
-    for entry in sorted(folder.iterdir()):
-        if entry.name.startswith("."):
-            continue
+    entries = sorted((e for e in folder.iterdir() if e.name[0] != "."), key=lambda e: e.name)
+    stems = {file.stem for file in _with_suffix(entries, AUDIO_SUFFIXES)}
+    if not stems and any(entry.name == "words.ctm" for entry in entries):  # an earlier `align`'s
+        return
+    if own := [e for e in entries if e.stem not in stems and manifest.is_manifest(e, reading)]:
+        tables += own
+        return
+    for entry in entries:
         if not entry.is_dir():
             yield entry
         elif entry.name in ("_background_noise_", "__MACOSX"):
             logger.warning("%s: is left out, as it holds no utterances", entry)
         else:
-            yield from _walk(entry, (*above, folder.resolve()))
+            yield from _walk(entry, (*above, folder.resolve()), reading, tables)
 
 
-def _with_suffix(files: list[Path], suffixes: tuple[str, ...]) -> list[Path]:
+def _with_suffix(files: Sequence[Path], suffixes: tuple[str, ...]) -> list[Path]:
     return [file for file in files if file.suffix.lower() in suffixes]
 
 
-def _with_transcript(utterance: Utterance, file: Path, reading: Reading) -> list[Utterance]:
-    if file.suffix.lower() == ".textgrid":
-        return with_textgrid(utterance, file, reading)
-    if file.suffix.lower() == ".lab":
-        return [with_labels(utterance, read_levels(file, reading))]
-    words = tuple(" ".join(read_lines(file, reading.encoding)).split())
-    return [replace(utterance, words=words, origin=f"{file}:1")]
+def _with_transcripts(
+    whole: Utterance, files: list[Path], reading: Reading, lost: dict[str, str]
+) -> list[Utterance]:
+    """Text, labels and a TextGrid add to each other. Any other two have to agree."""
+    parts = [whole]
+    for previous, file in zip([None, *files], files, strict=False):
+        before, kind = _letters(parts), file.suffix.lower()
+        if kind in TIER_SUFFIXES:
+            parts = with_tiers(whole, file, reading, lost)
+        elif kind == ".lab":
+            parts = [whole := with_labels(whole, read_levels(file, reading))]
+        else:
+            words = tuple(" ".join(read_lines(file, reading.encoding)).split())
+            parts = [whole := replace(whole, words=words, origin=f"{file}:1")]
+        kinds = {kind, previous.suffix.lower()} if previous else set()
+        if (len(kinds) == 1 or kinds & set(TIER_SUFFIXES[:3])) and before != _letters(parts):
+            raise Ambiguous(f"{file}: has other words than {previous}; move one of them away")
+    return parts
 
 
-def _by_stem(entries: Mapping[str, Labels]) -> dict[str, dict[str, Labels]]:
-    index: dict[str, dict[str, Labels]] = defaultdict(dict)
-    for name, labels in entries.items():
-        index[name.rpartition("/")[2]][name] = labels
-    return index
+def _letters(parts: Sequence[Utterance]) -> Counter[str]:
+    text = " ".join(word for part in parts for word in part.words or ())
+    return Counter(re.findall(r"\w", re.sub(r"\[.*?\]|\(.*?\)", "", text).casefold()))
 
 
-def _entries_for(place: Path, index: Mapping[str, Mapping[str, Labels]]) -> list[Labels]:
-    """An MLF's entry for a recording, if any: the one whose name agrees in its folders."""
-    own = "/" + place.with_suffix("").as_posix()
-    found = [
-        labels
-        for name, labels in index.get(place.stem, {}).items()
-        if own.endswith(f"/{name}") or f"/{name}".endswith(own)
-    ]
-    if len(found) > 1:
-        raise InputError(f"{place}: matches both {found[0].origin} and {found[1].origin}")
-    return found
+def _refuse_rival_transcripts(corpus: Corpus, table: Path, reading: Reading) -> None:
+    for u in corpus.utterances[:20]:
+        if not isinstance(u.audio, Path | str) or u.start is not None:
+            continue
+        file = as_path(u.audio).with_suffix(".txt")
+        if file.is_file() and _letters(_with_transcripts(u, [file], reading, {})) != _letters([u]):
+            raise Ambiguous(
+                f"{file}: has other words than {u.origin}; give {table.name} as the corpus, or "
+                "move it away"
+            )

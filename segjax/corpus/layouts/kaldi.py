@@ -1,28 +1,25 @@
 """Kaldi data folders: wav.scp or feats.scp, with segments, text, utt2spk and spk2gender."""
 
-import logging
 import re
 import struct
-import subprocess
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from functools import lru_cache, partial
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from segjax.corpus.layouts.reading import Reading
-from segjax.corpus.layouts.recordings import parse_channels, parse_sex
+from segjax.corpus.layouts.recordings import parse_channel, parse_sex, piped_audio, run_pipe
 from segjax.corpus.utterances import Corpus, Utterance
-from segjax.errors import InputError, abridged
+from segjax.errors import InputError
 from segjax.files import note_read
-from segjax.formats.audio import decode_audio
-from segjax.formats.records import Samples, checked_features
+from segjax.formats.records import checked_features
 from segjax.formats.text import parse_number, read_lines
+from segjax.paths import as_path, is_url, local_file
 
-logger = logging.getLogger(__name__)
 _MATRIX = re.compile(r"(?P<file>.+?)(:(?P<offset>[0-9]{1,18}))?(\[(?P<ranges>[0-9:,]*)\])?")
 # For each binary matrix type: how its header holds the rows and columns, and a value's bytes.
 _MATRIX_HEADERS = {
@@ -61,7 +58,13 @@ def read(path: Path, reading: Reading) -> Corpus | None:
             )
     if use_features and not features:
         raise InputError(f"{path}: has no entries in feats.scp")
-    bare = _from_features(features, path) if use_features else _from_audio(audio, segments, path)
+    lost: dict[str, str] = {}
+    bare: Iterable[Utterance] = _from_audio(audio, segments, path, lost)
+    if use_features:
+        bare = (
+            Utterance(name, features=partial(_features, entry, path), origin=entry.origin)
+            for name, entry in features.items()
+        )
     utterances = []
     for utterance in bare:
         if text := texts.pop(utterance.id, None):
@@ -70,11 +73,8 @@ def read(path: Path, reading: Reading) -> Corpus | None:
             sex = parse_sex(sexes[speaker.value].value) if speaker.value in sexes else None
             utterance = replace(utterance, speaker=speaker.value, sex=sex)
         utterances.append(utterance)
-    lost = {name: f"{text.origin}: {name} has no recording" for name, text in texts.items()}
-    if lost:
-        places = [f"{name} ({text.origin})" for name, text in texts.items()]
-        logger.warning("%d transcripts have no recording: %s", len(lost), abridged(places))
-    return Corpus(tuple(utterances), unpaired=lost)
+    lost = {name: f"{text.origin}: {name} has no recording" for name, text in texts.items()} | lost
+    return Corpus(tuple(utterances), unpaired=lost, layout="Kaldi data folder")
 
 
 def _read_table(path: Path, encoding: str | None) -> dict[str, _Entry]:
@@ -93,68 +93,49 @@ def _read_table(path: Path, encoding: str | None) -> dict[str, _Entry]:
 
 
 def _from_audio(
-    recordings: dict[str, _Entry], segments: dict[str, _Entry], folder: Path
+    recordings: dict[str, _Entry], segments: dict[str, _Entry], folder: Path, lost: dict[str, str]
 ) -> Iterator[Utterance]:
-    piped = lru_cache(maxsize=2)(_piped_audio)  # a recording's segments come one after another
+    piped = lru_cache(maxsize=2)(piped_audio)  # a recording's segments come one after another
 
-    def whole(name: str, entry: _Entry, channel: int = 0) -> Utterance:  # as Kaldi takes
-        audio = partial(piped, entry, channel) if entry.is_pipe else _locate(entry.value, folder)
-        return Utterance(name, audio=audio, origin=entry.origin, channel=channel)
+    def part(name: str, entry: _Entry, channel: int = 0, **fields: Any) -> Utterance:
+        """Kaldi takes the first channel, unless a segment names another."""
+        if entry.is_pipe:
+            audio = partial(piped, entry.value[:-1], entry.origin, channel)
+            return Utterance(name, audio=audio, channel=channel, **fields)
+        return Utterance(name, audio=_locate(entry.value, folder), channel=channel, **fields)
 
     if not segments:
-        yield from (whole(name, entry) for name, entry in recordings.items())
-    fifths = {origin: "".join(value.split()[3:4]) for value, origin in segments.values()}
-    channels = parse_channels({at: c for at, c in fifths.items() if c != "-1"}, first=0)
+        yield from (part(name, entry, origin=entry.origin) for name, entry in recordings.items())
     for name, (value, origin) in segments.items():
-        recording, *times = value.split()[:3]
-        if len(value.split()) not in (3, 4):
-            raise InputError(f"{origin}: expected `utterance recording start end [channel]`")
-        if recording not in recordings:
-            raise InputError(f"{origin}: wav.scp has no recording {recording}")
-        start, end = (parse_number(time, "a time", origin) for time in times)
-        if start < 0 or (end <= start and end != -1):  # -1 is the end of the recording
-            raise InputError(f"{origin}: needs 0 <= start < end, not {start} and {end}")
-        yield replace(
-            whole(name, recordings[recording], channels.get(origin, 0)),
-            start=start,
-            end=None if end == -1 else end,
-            origin=origin,
-            recording=recording,
-        )
-
-
-def _from_features(features: dict[str, _Entry], folder: Path) -> Iterator[Utterance]:
-    for name, entry in features.items():
-        yield Utterance(name, features=partial(_features, entry, folder), origin=entry.origin)
+        recording, *cells = value.split()
+        try:
+            if len(cells) not in (2, 3):
+                raise InputError(f"{origin}: expected `utterance recording start end [channel]`")
+            if recording not in recordings:
+                raise InputError(f"{origin}: wav.scp has no recording {recording}")
+            start, end = (parse_number(time, "a time", origin) for time in cells[:2])
+            if start < 0 or (end <= start and end != -1):  # -1 is the end of the recording
+                raise InputError(f"{origin}: needs 0 <= start < end, not {start} and {end}")
+            channel = 0 if cells[2:] in ([], ["-1"]) else parse_channel(cells[2], origin, 0)
+            times = {"start": start, "end": None if end == -1 else end}
+            yield part(
+                name, recordings[recording], channel, origin=origin, recording=recording, **times
+            )
+        except InputError as error:
+            lost[name] = str(error)
 
 
 def _locate(name: str, folder: Path) -> Path:
     """Kaldi's paths are relative to the recipe, which holds `data/NAME`, or to where it is run."""
     bases = (folder, folder.resolve().parent.parent, Path.cwd())
-    candidates = [base / name.replace("\\", "/") for base in bases]
-    return next(filter(Path.is_file, candidates), candidates[0])
-
-
-def _run(entry: _Entry) -> bytes:
-    done = subprocess.run(
-        entry.value[:-1], shell=True, stdin=subprocess.DEVNULL, capture_output=True, check=False
-    )
-    if done.returncode:
-        cause = done.stderr.decode(errors="replace").strip()[-200:]
-        raise InputError(
-            f"{entry.origin}: the command ended with status {done.returncode}: {cause}"
-        )
-    return done.stdout
-
-
-def _piped_audio(entry: _Entry, channel: int | None) -> Samples:
-    return decode_audio(_run(entry), entry.origin, channel)
+    candidates = [as_path(name) if is_url(name) else b / name.replace("\\", "/") for b in bases]
+    return next((file for file in candidates if file.is_file()), candidates[0])
 
 
 def _features(entry: _Entry, folder: Path) -> np.ndarray:
     if entry.is_pipe:
         with tempfile.TemporaryDirectory() as scratch:
-            Path(scratch, "matrix").write_bytes(_run(entry))
+            Path(scratch, "matrix").write_bytes(run_pipe(entry.value[:-1], entry.origin))
             return _read_matrix(Path(scratch, "matrix"), 0, entry.origin)
     match = _MATRIX.fullmatch(entry.value)
     assert match is not None  # any line matches
@@ -178,11 +159,11 @@ def _read_matrix(path: Path, offset: int, origin: str) -> np.ndarray:
         import kaldi_native_io
     except ImportError:
         raise InputError(f"{origin}: to read feats.scp, install segjax[kaldi]") from None
-    note_read(path)
+    note_read(str(path))
     try:
-        _check_claimed_size(path, offset, origin)
+        _check_claimed_size(local := local_file(path), offset, origin)
         # The library runs a name that ends in "|" as a command; with an offset it is always a file.
-        matrix = kaldi_native_io.FloatMatrix.read(f"{path.absolute()}:{offset}")
+        matrix = kaldi_native_io.FloatMatrix.read(f"{local.absolute()}:{offset}")
     except OSError as error:
         raise InputError(f"{origin}: {path} cannot be read: {error.strerror}") from None
     except (RuntimeError, UnicodeDecodeError, struct.error):

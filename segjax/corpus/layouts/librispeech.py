@@ -26,15 +26,9 @@ def read(path: Path, reading: Reading) -> Corpus | None:
     else:
         return None
     sexes = _sexes(chapters[0].absolute().parents[:4][-1] / "SPEAKERS.TXT")
-    return Corpus(
-        tuple(
-            utterance
-            for file in chapters
-            for utterance in _read_chapter(
-                file, file.parents[2].name.lower() if depth == 3 else None, sexes, reading
-            )
-        )
-    )
+    splits = [file.parents[2].name.lower() if depth == 3 else None for file in chapters]
+    parts = (_read_chapter(*pair, sexes, reading) for pair in zip(chapters, splits, strict=True))
+    return Corpus(tuple(u for part in parts for u in part), layout="LibriSpeech")
 
 
 def _read_chapter(

@@ -2,7 +2,7 @@
 
 import logging
 import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 
@@ -39,7 +39,7 @@ def levels_of(
     if not chosen or len(dict(chosen)) < len(chosen):
         raise InputError(
             f"{path}: needs one interval tier, or one named `words` and one named `phones`; "
-            f"it has: {', '.join(tiers) or 'none'}"
+            f"choose with --tiers from: {', '.join(tiers) or 'none'}"
         )
     return {
         level: Labels(tuple(span.label for span in spans), spans, str(path))
@@ -73,13 +73,11 @@ def with_labels(utterance: Utterance, levels: Mapping[str, Labels]) -> Utterance
     return utterance
 
 
-def marked_corpus(utterances: Iterable[Utterance]) -> Corpus:
+def marked_corpus(utterances: Sequence[Utterance], layout: str, rejected: dict[str, str]) -> Corpus:
     """A corpus whose silence labels are the customary ones that its marks use."""
-    utterances = tuple(utterances)
-    used = {span.label for u in utterances for span in (*u.word_marks, *u.phone_marks)}
-    return Corpus(
-        utterances, silence_labels=frozenset(s for s in used if s.lower() in SILENCE_LABELS)
-    )
+    used = {span.label for u in utterances for span in u.word_marks + u.phone_marks}
+    silences = frozenset(label for label in used if label.lower() in SILENCE_LABELS)
+    return Corpus(tuple(utterances), silence_labels=silences, unpaired=rejected, layout=layout)
 
 
 def _within(spans: Iterable[Span], start: float, end: float) -> tuple[Span, ...]:

@@ -1,8 +1,13 @@
-"""The options of reading a corpus."""
+"""The options of reading a corpus, and the error that stops it."""
 
 from dataclasses import dataclass
 
+from segjax.errors import InputError
 from segjax.options import option
+
+
+class Ambiguous(InputError):
+    """Input with two readings. It stops a command, whereas a bad row or file is only left out."""
 
 
 @dataclass(frozen=True)
@@ -10,10 +15,11 @@ class Reading:
     lexicon: str | None = option(None, "Pronunciation dictionary, in place of the corpus's own.")
     ngram: str | None = option(None, "ARPA language model, in place of the corpus's own.")
     encoding: str | None = option(
-        None, "Code page of text files that are neither UTF-8 nor UTF-16, such as cp1252."
+        None,
+        "Code page of text files that have no byte-order mark, such as cp1252. Default: UTF-8.",
     )
     sex: str | None = option(None, "Use only speakers of this sex.", choices=("f", "m"))
-    allow_pipes: bool = option(False, "Run the shell commands in a Kaldi wav.scp or feats.scp.")
+    allow_pipes: bool = option(False, "Run the shell commands in Kaldi's or Lhotse's lists.")
     kaldi_features: bool = option(False, "Read a Kaldi folder's feats.scp, not its wav.scp.")
     label_level: str = option(
         "auto",
@@ -21,5 +27,6 @@ class Reading:
         "disagrees, else words.",
         choices=("auto", "words", "phones", "sentences"),
     )
+    tiers: tuple[str, ...] = option((), "The tiers of a TextGrid or ELAN file to read.")
     timit_sa: bool = option(False, "Keep TIMIT's sa1 and sa2, which every speaker reads.")
     timit_unfolded: bool = option(False, "Keep TIMIT's 61 phone labels; do not fold them to 48.")

@@ -1,9 +1,11 @@
-"""What layouts share: telling audio from feature files, and naming utterances and speakers."""
+"""What layouts share: finding audio and feature files, and naming utterances and channels."""
 
 import re
+import subprocess
 from collections import Counter
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Sequence
 from functools import partial
+from itertools import product
 from pathlib import Path
 from tokenize import TokenError
 from typing import Any
@@ -13,8 +15,10 @@ import numpy as np
 from segjax.corpus.utterances import Utterance
 from segjax.errors import InputError
 from segjax.files import note_read
+from segjax.formats.audio import decode_audio
 from segjax.formats.htk_features import HtkFile, is_htk_features
-from segjax.formats.records import checked_features
+from segjax.formats.records import Samples, checked_features
+from segjax.paths import as_path, is_url, local_file
 
 SOUND_SUFFIXES = (
     *(".wav", ".flac", ".sph", ".nist", ".ogg", ".oga", ".opus", ".mp3"),
@@ -28,20 +32,66 @@ CONTAINER_SUFFIXES = (
 )
 AUDIO_SUFFIXES = SOUND_SUFFIXES + CONTAINER_SUFFIXES
 FEATURE_SUFFIXES = (".npy", ".htk", ".mfc", ".mfcc", ".plp", ".fbk", ".fea")
-TRANSCRIPT_SUFFIXES = (".txt", ".lab", ".textgrid")
+TIER_SUFFIXES = (".vtt", ".srt", ".eaf", ".textgrid")
+TRANSCRIPT_SUFFIXES = (".txt", ".lab", *TIER_SUFFIXES)
 _SIDES = {"a": 0, "b": 1, "l": 0, "r": 1, "left": 0, "right": 1}
 _CHANNEL = re.compile(r"([0-9]{1,4})([.,]0*)?")  # pandas writes 1.0 in a column with gaps
-_SEXES = {"f": "f", "female": "f", "m": "m", "male": "m"}
+_SEXES = {"f": "f", "female": "f", "female_feminine": "f"}
+_SEXES |= {"m": "m", "male": "m", "male_masculine": "m"}
 
 
-def utterance_from_file(name: str, path: Path, **fields: Any) -> Utterance:
-    """An utterance of audio or of features, as `path` holds; neither is read until needed."""
-    suffix = path.suffix.lower()
-    if suffix in AUDIO_SUFFIXES or not (suffix in FEATURE_SUFFIXES or is_htk_features(path)):
-        return Utterance(name, audio=path, **fields)
-    note_read(path)
-    read = partial(_read_npy, path) if suffix == ".npy" else HtkFile(path)
+def utterance_from_file(name: str, file: Path | str, **fields: Any) -> Utterance:
+    """An utterance of audio or of features, as `file` holds; neither is read until needed."""
+    start, end, origin = fields.get("start") or 0.0, fields.get("end"), fields.get("origin")
+    if start < 0 or (end is not None and end <= start):
+        raise InputError(f"{origin}: needs 0 <= start < end, not {start} and {end}")
+    lower = str(file).lower()
+    if lower.endswith(AUDIO_SUFFIXES) or not (
+        lower.endswith(FEATURE_SUFFIXES) or is_htk_features(as_path(file))
+    ):
+        return Utterance(name, audio=file, **fields)
+    if start or end or fields.get("channel"):
+        raise InputError(f"{origin}: times and channels apply to audio, not to feature files")
+    note_read(str(file))
+    read = partial(_read_npy, file) if lower.endswith(".npy") else HtkFile(as_path(file))
     return Utterance(name, features=read, **fields)
+
+
+def joined(folder: Path | str, name: str, origin: str) -> str:
+    """The place of a file that a list in `folder` names."""
+    name = name.replace("\\", "/")
+    if name[1:3] == ":/" and not Path(name).is_absolute():
+        raise InputError(f"{origin}: {name} is on a Windows drive; give a relative path")
+    is_absolute = name.startswith("/") or (":" in name and (name[1] == ":" or is_url(name)))
+    return name if is_absolute else f"{folder}/{name.removeprefix('./')}"
+
+
+def locator(folder: Path, sample: Sequence[str]) -> Callable[[str, str], str]:
+    """`joined` for the first usual place that has one of the sample's files, with its suffix."""
+    below = [folder / name for name in ("clips", "wavs", "wav", "audio")]
+    above = [*folder.absolute().parents][:3]
+    names = [
+        name.replace("\\", "/")[:250] for name in sample if ":" not in name and name[:1] != "/"
+    ]
+    places = product(["", *SOUND_SUFFIXES], [folder, *below, *above, Path.cwd()])
+    found = (p for p in places if any((p[1] / (n + p[0])).is_file() for n in names))
+    suffix, base = next(found, ("", folder))
+    prefix = str(base).removesuffix("/")
+    return lambda name, origin: joined(prefix, name + suffix, origin)
+
+
+def run_pipe(command: str, origin: str) -> bytes:
+    done = subprocess.run(
+        command, shell=True, stdin=subprocess.DEVNULL, capture_output=True, check=False
+    )
+    if done.returncode:
+        cause = done.stderr.decode(errors="replace").strip()[-200:]
+        raise InputError(f"{origin}: the command ended with status {done.returncode}: {cause}")
+    return done.stdout
+
+
+def piped_audio(command: str, origin: str, channel: int | None) -> Samples:
+    return decode_audio(run_pipe(command, origin), origin, channel)
 
 
 def made_unique(names: Iterable[str]) -> list[str]:
@@ -59,18 +109,13 @@ def parse_sex(text: str) -> str | None:
     return _SEXES.get(text.lower(), text or None)
 
 
-def parse_channels(cells: Mapping[str, str], first: int = 1) -> dict[str, int]:
-    """Each filled cell's channel, counted from 0, by its "file:line".
-
-    Numbers count from `first`, unless one of them is 0.
-    """
-    filled = {origin: cell.lower() for origin, cell in cells.items() if cell}
-    numbers = {at: int(n[1]) for at, cell in filled.items() if (n := _CHANNEL.fullmatch(cell))}
-    for origin, cell in filled.items():
-        if origin not in numbers and cell not in _SIDES:
-            raise InputError(f"{origin}: the channel is {cell[:40]!r}; use A, B or a number")
-    first = min([first, *numbers.values()])
-    return {at: numbers[at] - first if at in numbers else _SIDES[c] for at, c in filled.items()}
+def parse_channel(cell: str, origin: str, first: int) -> int:
+    """A channel counted from 0. first: the number that the cell's own count starts from."""
+    if number := _CHANNEL.fullmatch(cell):
+        return int(number[1]) - first
+    if cell.lower() not in _SIDES:
+        raise InputError(f"{origin}: the channel is {cell[:40]!r}; use A, B or a number")
+    return _SIDES[cell.lower()]
 
 
 def children(folder: Path) -> dict[str, Path]:
@@ -79,10 +124,10 @@ def children(folder: Path) -> dict[str, Path]:
     return {entry.name.lower(): entry for entry in entries if not entry.name.startswith(".")}
 
 
-def _read_npy(path: Path) -> np.ndarray:
+def _read_npy(path: Path | str) -> np.ndarray:
     try:
         # Mapping the file checks the header's shape against its size before anything is allocated.
-        values = np.lib.format.open_memmap(path, mode="r")
+        values = np.lib.format.open_memmap(local_file(path), mode="r")
     except OSError as error:
         raise InputError(f"{path}: cannot be read: {error.strerror}") from None
     except (ValueError, OverflowError, SyntaxError, TypeError, TokenError) as error:

@@ -22,7 +22,7 @@ def read(path: Path, reading: Reading) -> Corpus | None:
     name = lists[0].stem.rpartition("_")[0]
 
     def find(*suffixes: str) -> Path | None:
-        return next(filter(Path.is_file, (path / "etc" / (name + s) for s in suffixes)), None)
+        return next((f for s in suffixes if (f := path / "etc" / (name + s)).is_file()), None)
 
     filler_file = find(".filler")
     lexicon_file = None if reading.lexicon else find(".dic", ".dict")
@@ -34,6 +34,7 @@ def read(path: Path, reading: Reading) -> Corpus | None:
         lexicon=read_lexicon(lexicon_file, reading.encoding) if lexicon_file else None,
         ngram=read_ngram(ngram_file, reading.encoding) if ngram_file else None,
         silence_labels=frozenset(p for ways in fillers.values() for way in ways for p in way),
+        layout="Sphinx",
     )
 
 
@@ -53,7 +54,7 @@ def _read_split(listing: Path, fillers: set[str], encoding: str | None) -> Itera
         candidates = [listing.parent.parent / "wav" / f"{file}{s}" for s in AUDIO_SUFFIXES]
         yield Utterance(
             name,
-            audio=next(filter(Path.is_file, candidates), candidates[0]),
+            audio=next((audio for audio in candidates if audio.is_file()), candidates[0]),
             words=tuple(word for word in map(without_variant, words) if word not in fillers),
             speaker=file.parent.name or None,
             split=listing.stem.rpartition("_")[2].lower(),

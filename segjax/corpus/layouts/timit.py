@@ -5,6 +5,7 @@ Phones are folded as in Lee and Hon (1989): 61 labels to 48 for training, and to
 
 import re
 from collections.abc import Iterator, Mapping, Sequence
+from contextlib import suppress
 from pathlib import Path
 
 from segjax.corpus.layouts.reading import Reading
@@ -42,12 +43,13 @@ _MARK = re.compile(r"([0-9]{1,12})\s+([0-9]{1,12})\s+(\S+)")
 
 def read(path: Path, reading: Reading) -> Corpus | None:
     root = children(children(path).get("timit", path))
+    lost: dict[str, str] = {}
     utterances = tuple(
         utterance
         for split, speaker, folder in _speakers(root)
-        for utterance in _read_speaker(folder, speaker, split, reading)
+        for utterance in _read_speaker(folder, speaker, split, reading, lost)
     )
-    if not utterances:
+    if not (utterances or lost):
         return None
     dictionary = {**children(root.get("doc", path)), **root}.get("timitdic.txt")
     core = frozenset(u.id for u in utterances if u.split == "test" and u.speaker in CORE_SPEAKERS)
@@ -58,6 +60,8 @@ def read(path: Path, reading: Reading) -> Corpus | None:
         silence_labels=frozenset({"h#", "pau"} if unfolded else {"sil"}),
         scoring_map={} if unfolded else dict(FOLD_TO_39),
         subsets={"core": core} if core else {},
+        unpaired=lost,
+        layout="TIMIT",
     )
 
 
@@ -112,7 +116,7 @@ def _speakers(root: Mapping[str, Path]) -> Iterator[tuple[str | None, str, Path]
 
 
 def _read_speaker(
-    folder: Path, speaker: str, split: str | None, reading: Reading
+    folder: Path, speaker: str, split: str | None, reading: Reading, lost: dict[str, str]
 ) -> Iterator[Utterance]:
     files = children(folder)
     for sentence in dict.fromkeys(name.partition(".")[0] for name in files):
@@ -121,11 +125,13 @@ def _read_speaker(
             continue
         try:
             audio, phn, wrd = (files[f"{sentence}.{kind}"] for kind in ("wav", "phn", "wrd"))
-        except KeyError as missing:
-            raise InputError(f"{folder}: has no {missing.args[0]}") from None
-        rate = _sample_rate(audio)
-        phones = tuple(mark for mark in read_marks(phn, rate) if mark.end > mark.start)
-        words = read_marks(wrd, rate)
+            rate = _sample_rate(audio)
+            phones = tuple(mark for mark in read_marks(phn, rate) if mark.end > mark.start)
+            words = read_marks(wrd, rate)
+        except (KeyError, InputError) as error:
+            missing = f"{folder}: has no " * isinstance(error, KeyError)
+            lost[f"{speaker}_{sentence}"] = missing + error.args[0]
+            continue
         yield Utterance(
             f"{speaker}_{sentence}",
             audio=audio,
@@ -140,5 +146,6 @@ def _read_speaker(
 
 
 def _sample_rate(audio: Path) -> int:
-    with open_sound(audio) as sound:
+    with suppress(InputError), open_sound(audio) as sound:
         return int(sound.samplerate)
+    return 16000  # a damaged file is named when its samples are wanted
