@@ -6,6 +6,7 @@ praatio writes them. Its reader fails on times such as 5e-05, and stops quietly 
 import math
 import re
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from itertools import chain, count
 from pathlib import Path
 from typing import Any
 
@@ -19,20 +20,20 @@ _ROUNDING = 1e-6  # seconds by which two copies of one boundary may differ
 # Praat's formats are the same strings and numbers; all else, such as `xmin =` or `[1]`, is comment.
 _VALUE = re.compile(
     r'"(?P<string>(?:[^"]|""|"(?![ \t]*$))*+)(?P<closed>")?'
-    r'|!.*|\[[^\]\n]{0,20}\]|(?<![\w.])(?P<number>[-+]?\.?\d[^\s"]*)',
+    r"|!.*|\[[^\]\n]{0,20}\]|(?<![\w.])(?P<number>[-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?)"
+    r'(?P<unit>[^\s"]*)',
     re.MULTILINE,
 )
 
 
 def read_textgrid(path: str | Path, encoding: str | None = None) -> dict[str, tuple[Span, ...]]:
-    """The labelled intervals of each interval tier, from Praat's long or short text format."""
+    """The labelled intervals of each interval tier, long or short. A repeated name gets #2."""
     text = "\n".join(read_lines(path, encoding))
     if not text.lstrip().startswith('File type = "ooTextFile'):
         raise InputError(f"{path}: is not a TextGrid in one of Praat's text formats")
     tiers = {}
     for name, spans in _interval_tiers(text, path):
-        if name in tiers:
-            raise InputError(f"{path}: two tiers are named {name!r}")
+        name = next(n for n in chain([name], (f"{name}#{i}" for i in count(2))) if n not in tiers)
         tiers[name] = tuple(span for span in spans if span.label)
         _check_order(tiers[name], f"{path}: tier {name!r}")
     return tiers
@@ -68,7 +69,9 @@ def _interval_tiers(text: str, path: str | Path) -> Iterator[tuple[str, list[Spa
     def number(kind: Callable[[str], Any] = float) -> Any:
         match = next(values, None)
         try:
-            return kind((match and match["number"]) or "")
+            # Praat ignores a unit, as in `0s`. Digits after it, as in `1,5`, would be lost.
+            whole = match and match["number"] and not re.search(r"\d", match["unit"])
+            return kind(match["number"] if match and whole else "")
         except ValueError:
             raise damaged(match, "expected a number") from None
 
