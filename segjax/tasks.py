@@ -101,6 +101,7 @@ def _with_more_words(model: Model, lexicon: Lexicon, origin: str) -> Model:
 
 
 def _with_ngram(model: Model, ngram: NGram, origin: str) -> Model:
+    ngram = ngram.spelt_as(model.inventory.lexicon)
     words = tuple(word for word in ngram.vocabulary if word in model.inventory.lexicon)
     if not words:
         raise InputError(f"{origin}: none of its words is in the model's lexicon")

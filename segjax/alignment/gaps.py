@@ -55,9 +55,8 @@ def cut_out(speech: FeatureSet, stretches: Sequence[Stretch]) -> FeatureSet:
     features = replace(
         old, lengths=lengths, stored=store, shift=old.shift[rows], scale=old.scale[rows]
     )
-    about = {"conditions": speech.conditions[rows], "speakers": speech.speakers[rows]}
-    utterances = [speech.utterances[row] for row in rows]
-    return replace(speech, utterances=utterances, features=features, **about)
+    speech = replace(speech, conditions=speech.conditions[rows], speakers=speech.speakers[rows])
+    return replace(speech, utterances=[speech.utterances[row] for row in rows], features=features)
 
 
 def normalised_locally(speech: FeatureSet, front_end: FrontEnd) -> FeatureSet:

@@ -19,7 +19,7 @@ from segjax.errors import InputError
 from segjax.files import file_for, note_read, safe_name, write_json, write_table
 from segjax.formats.lattice import Lattice
 from segjax.formats.slf import read_slf, write_slf
-from segjax.formats.transcripts import read_transcripts, write_ctm, write_trn
+from segjax.formats.transcripts import read_to_score, write_ctm, write_trn
 from segjax.metrics import wer
 from segjax.options import option, same_as
 from segjax.recognition import recognise
@@ -84,18 +84,18 @@ def _read_lattices(folder: Path, corpus: Corpus, encoding: str | None) -> dict[s
 
 @dataclass(frozen=True)
 class Scoring:
-    ref: str = option("", "The reference: lines of `words (id)`, or of `id words`.")
-    hyp: str = option("", "The hypotheses, in either form.")
+    ref: str = option("", "The reference: lines of `words (id)`, `id words` or words alone.")
+    hyp: str = option("", "The hypotheses, in the same way.")
     encoding: str | None = same_as(Reading, "encoding")
+    match_case: bool = option(False, "Count a difference of case as an error, as sclite -s does.")
     json: bool = option(False, "Print all the metrics, as JSON.")
 
 
 def score(arguments: Sequence[str]) -> None:
     given = parse("score", arguments, [Scoring, Process], ("ref", "hyp"))
     set_up(given, computes=False)
-    figures = wer.score(
-        *(read_transcripts(given[f], given.get("encoding")) for f in ("ref", "hyp"))
-    )
+    transcripts = read_to_score(given["ref"], given["hyp"], given.get("encoding"))
+    figures = wer.score(*transcripts, match_case=given.get("match_case", False))
     print(
         json.dumps(figures, indent=1, ensure_ascii=False)
         if given.get("json")

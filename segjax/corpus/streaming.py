@@ -82,5 +82,5 @@ def opened(utterance: Utterance) -> Iterator[Stream | None]:
     if not isinstance(utterance.audio, Path | str):
         yield None
         return
-    with audio.open_sound(Path(utterance.audio)) as sound:
+    with audio.open_sound(utterance.audio) as sound:
         yield Stream(sound, utterance)

@@ -30,7 +30,7 @@ def source_samples(utterance: Utterance) -> Samples:
     if audio is None:
         raise InputError(f"{name}: has no audio")
     if isinstance(audio, Path | str):
-        with open_sound(Path(audio)) as sound:
+        with open_sound(audio) as sound:
             channel = only_channel(sound, utterance)
             return read_sound(sound, str(audio), utterance.start, utterance.end, channel)
     values, rate = audio() if callable(audio) else audio
@@ -50,7 +50,7 @@ def source_rate(utterance: Utterance) -> int:
     """The rate of an utterance's recording. Of a file, only the header is read."""
     if not isinstance(utterance.audio, Path | str):
         return source_samples(utterance).rate
-    with open_sound(Path(utterance.audio)) as sound:
+    with open_sound(utterance.audio) as sound:
         check_rate(sound.samplerate, str(utterance.audio))
         return sound.samplerate
 
@@ -60,7 +60,7 @@ def recording_seconds(utterance: Utterance) -> float:
     if not isinstance(utterance.audio, Path | str):
         values, rate = source_samples(replace(utterance, start=None, end=None))
         return len(values) / rate
-    with open_sound(Path(utterance.audio)) as sound:
+    with open_sound(utterance.audio) as sound:
         return sound.frames / sound.samplerate
 
 

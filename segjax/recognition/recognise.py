@@ -152,7 +152,11 @@ def scored(
         best = {name: hypotheses[name].words for name in references}
         rankings = {name: [" ".join(w) for w, _ in hypotheses[name].nbest] for name in references}
         figures = wer.score(
-            references, best, rankings=rankings if ranked else None, speakers=speakers
+            references,
+            best,
+            rankings=rankings if ranked else None,
+            speakers=speakers,
+            match_case=True,
         )
     return Recognition(hypotheses, references, speakers, figures, timed or {}, ranked)
 

@@ -1,8 +1,8 @@
 """Keyword spotting, first stage: a narrow beam search, and the keywords in its lattices.
 
-Keywords are words of the search like any other, so a keyword's hits do not depend on the rest.
-They compete with the model's commonest words and with fillers, which stand for all other sounds.
-The fillers are the model's phones or, if it has whole words, each of its states alone.
+The search is of all the lexicon's words, and of fillers, which stand for all other sounds. It does
+not know the keywords, so no keyword's hits depend on the rest. The fillers are the model's phones
+or, if it has whole words, each of its states alone.
 
 A putative hit's score is lm_weight · log(p / (1 − p)), where p is the share of the lattice's paths
 that say the keyword there. That is the log-likelihood ratio of the paths with it to those without.
@@ -13,8 +13,6 @@ import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 
-import numpy as np
-
 from segjax.adaptation.speakers import by_adaptation, fit_speakers
 from segjax.corpus.feature_set import FeatureSet
 from segjax.corpus.utterances import Utterance
@@ -24,7 +22,6 @@ from segjax.graphs.inventory import SILENCE, Pronunciations, left_to_right
 from segjax.language.ngram import NGram
 from segjax.lattices.confidence import acoustic_scale, phrases
 from segjax.metrics.detection import Hit
-from segjax.model.language import Language
 from segjax.model.model import Model, with_parameters
 from segjax.options import option
 from segjax.recognition.loops import first_pass, narrow_search, word_ngram
@@ -32,8 +29,8 @@ from segjax.search.spans import FrameSpan, seconds
 from segjax.search.word_ends import Result
 from segjax.tasks import DecoderOptions, model_features, with_lexicon
 
-_COMMON_WORDS, _MAX_ACTIVE = 15_000, 512
-_RAREST = math.log(1e-4)  # that any word of the search is taken to be
+_MAX_ACTIVE = 512
+_RAREST = 1e-4  # that any word is taken to be, unless there are over 10,000
 _ADAPTING = (3000, 3000)  # frames of each voice, in each pass
 _TIE_BREAK = 1e-3  # for each second
 
@@ -59,7 +56,7 @@ def spotting_features(
 ) -> FeatureSet:
     """`model_features`, with a `sat` model adapted to only a little of each voice."""
     adapter = functools.partial(fit_speakers, passes=_ADAPTING)
-    model = _with_fillers(model, (), options.filler_penalty)
+    model = _with_fillers(model, options.filler_penalty)
     return model_features(model, utterances, options, first_pass, adapter, speech_only=True)
 
 
@@ -68,9 +65,7 @@ def putative_hits(
 ) -> list[Hit]:
     """Every keyword in each utterance's lattice, whatever its score."""
     spelled = _as_words(model, keywords)
-    wanted = {word for words in spelled.values() for word in words}
-    rare = wanted.difference(_common_words(model.language))
-    model = _with_fillers(model, tuple(sorted(rare)), options.filler_penalty)
+    model = _with_fillers(model, options.filler_penalty)
     weight, features = 1 / acoustic_scale(model.language.lm_weight), speech.features
     margin = options.keyword_bonus * weight
 
@@ -106,16 +101,9 @@ def _as_words(model: Model, keywords: Sequence[str]) -> Mapping[str, Words]:
     return spelled
 
 
-def _common_words(language: Language) -> Words:
-    if language.ngram is None:
-        return language.vocabulary
-    order = np.argsort(-word_ngram(language).unigram_log_probs(language.vocabulary), kind="stable")
-    return tuple(language.vocabulary[index] for index in order[:_COMMON_WORDS])
-
-
-@functools.lru_cache(maxsize=1)  # with no rare keyword, adapting and spotting search one graph
-def _with_fillers(model: Model, rare: Words, penalty: float) -> Model:
-    """The model with a loop of its commonest words, the `rare` ones, and fillers.
+@functools.lru_cache(maxsize=1)  # adapting and spotting search one graph
+def _with_fillers(model: Model, penalty: float) -> Model:
+    """The model with a loop of all its words and of fillers.
 
     Fillers' names start with a tab, which no keyword has.
     """
@@ -130,7 +118,8 @@ def _with_fillers(model: Model, rare: Words, penalty: float) -> Model:
         inventory, units={**inventory.units, **units}, lexicon={**inventory.lexicon, **fillers}
     )
 
-    floors = dict.fromkeys((*_common_words(language), *rare), _RAREST)
+    words = [word for word, ways in model.inventory.lexicon.items() if ways != ((SILENCE,),)]
+    floors = dict.fromkeys(words, math.log(min(_RAREST, 1 / max(len(words), 1))))
     floors |= dict.fromkeys(fillers, -penalty)
     even: dict[Words, float] = {(word,): -math.log(len(floors)) for word in language.vocabulary}
     ngram = (word_ngram(language) if language.ngram else NGram(even, {})).of_words(floors)

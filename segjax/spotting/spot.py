@@ -104,8 +104,8 @@ def _lost_in_the_background(
 ) -> list[bool]:
     """Which hits are both weak and hardly louder than the quiet of their recording.
 
-    Normalising a recording of noise alone gives it the mean and spread of speech, and short
-    keywords then fit here and there. Only the energy before normalising tells the two apart.
+    Normalising a recording of traffic or babble gives it the mean and spread of speech, and
+    short keywords then fit here and there. Only the energy before normalising tells the two apart.
     """
     if model.front_end.sample_rate is None:  # no ready-made feature is known to be energy
         return [False] * len(hits)
