@@ -38,7 +38,8 @@ def train_scorer(*arguments, **options):
 def _keep_the_families(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     yield
-    FAMILIES.pop("laplace", None)
+    for name in ("laplace", "mlp"):
+        FAMILIES.pop(name, None)
 
 
 @pytest.mark.parametrize(
@@ -53,12 +54,17 @@ def test_the_neural_scorer_learns_the_toy_language():
     assert segjax.decode(toy.model(), toy.unseen(), scorer=scorer).metrics["word_error"] < 0.2
 
 
-def test_the_sixth_model_works_in_every_command(tmp_path):
-    Path("laplace.py").write_text(own_models_example("register_family"))
+def test_the_plugin_network_works_in_every_command(tmp_path):
+    Path("mlp.py").write_text(own_models_example("network_family"))
     corpus = toy.write(toy.corpus(), tmp_path / "corpus")
     training = toy.flags(corpus=corpus, lexicon=corpus.with_name("lexicon.txt"), **toy.QUICK)
-    mmi = ["--plugin=laplace.py", "--objective=mmi", "--mmi_epochs=1"]
-    assert main(["train", "--model=laplace", "--out=model", *mmi, *training]) == 0
+    small = toy.flags(width=16, epochs=10, mmi_epochs=1, learning_rate=0.02)
+    assert main(["train", "--plugin=mlp.py", "--model=mlp", "--out=model", *small, *training]) == 0
+    run_every_command("mlp", corpus)
+    assert segjax.decode(segjax.load_model("model"), toy.unseen()).metrics["word_error"] < 0.1
+
+
+def run_every_command(family, corpus):
     for command, *more in (
         ("decode", "--lattices"),
         ("rescore", "--lattice_dir=decode"),
@@ -66,9 +72,18 @@ def test_the_sixth_model_works_in_every_command(tmp_path):
         ("spot", "--keywords=ab"),
     ):
         places = ["--model_dir=model", f"--corpus={corpus}", f"--out={command}"]
-        FAMILIES.pop("laplace")
+        FAMILIES.pop(family)
         assert main([command, *places, *more]) == 1
-        assert main([command, "--plugin=laplace.py", *places, *more]) == 0
+        assert main([command, f"--plugin={family}.py", *places, *more]) == 0
+
+
+def test_the_sixth_model_works_in_every_command(tmp_path):
+    Path("laplace.py").write_text(own_models_example("class Laplacians"))
+    corpus = toy.write(toy.corpus(), tmp_path / "corpus")
+    training = toy.flags(corpus=corpus, lexicon=corpus.with_name("lexicon.txt"), **toy.QUICK)
+    mmi = ["--plugin=laplace.py", "--objective=mmi", "--mmi_epochs=1"]
+    assert main(["train", "--model=laplace", "--out=model", *mmi, *training]) == 0
+    run_every_command("laplace", corpus)
     study = ["--experiment=compare", "--families=laplace", "--folds=2"]
     assert main(["run", *study, "--out=run", *training]) == 0
     assert segjax.decode(segjax.load_model("model"), toy.unseen()).metrics["word_error"] < 0.1

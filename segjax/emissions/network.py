@@ -186,4 +186,6 @@ def _check(options: NetworkOptions, deltas: int) -> None:
 
 def _defaults(given: Mapping[str, Any], sentences: bool) -> dict[str, Any]:
     tied = given.get("recipe", "mono") != "mono" or given.get("init_model")
-    return {"objective": "mmi", "mmi_epochs": 8} | ({"iterations": 0} if tied else {})
+    return {"objective": "mmi", "mmi_epochs": 8, "mmi_scale": 0.1} | (
+        {"iterations": 0} if tied else {}
+    )

@@ -2,9 +2,6 @@
 
 The state keeps the model that aligns the speech until the last step, and what is being trained lies
 in its memory. So a run that resumes finds the same alignment again.
-
-Held-out speech judges each pass of MMI. EM has learnt from all of it, so a density's step is tried
-on a copy that is estimated again without the held speakers, to which they are strangers.
 """
 
 import dataclasses
@@ -19,28 +16,23 @@ import numpy as np
 import optax
 
 from segjax.batching import devices, hosts
-from segjax.batching.blocks import Blocks, Labels
-from segjax.corpus.splits import hold_out
+from segjax.batching.blocks import Labels
 from segjax.emissions import FAMILIES, network, timing
 from segjax.errors import InputError
 from segjax.model import acoustic
 from segjax.model.acoustic import Parameters
 from segjax.model.model import Model, with_history, with_parameters
-from segjax.training import augmentation, em, schedules
-from segjax.training.alignments import aligned_states, stable_hash
+from segjax.training import augmentation, held_out, schedules
+from segjax.training.alignments import aligned_states
 from segjax.training.chunks import Chunks
 from segjax.training.denominator import phone_ngram, phones_of
 from segjax.training.gradients import Criterion, Mode, loss_step, with_trained
 from segjax.training.job import Job, Stage, State, Step
-from segjax.training.posteriors import Posteriors
-from segjax.trellis import MAX
 
 logger = logging.getLogger(__name__)
 
 MMI_STAGE = "lattice-free MMI"
-_HELD_SPEAKERS, _HELD_UTTERANCES = 0.1, 50  # for a density; and one in so many for a network
 _PATIENCE = 2  # passes without a better held-out objective, after which a density stops
-_FORGETTING_ITERATIONS = 4
 _CPU_CHUNKS = 8  # in a batch; they fill a vector register in the denominator
 _NODE_BYTES, _COMPONENT_BYTES = 32, 16  # that the gradient keeps in a frame
 
@@ -70,15 +62,19 @@ def stages(job: Job) -> list[Stage]:
 
 
 def best_epoch(history: Mapping[str, Any]) -> int:
-    """The pass of MMI with the best held-out objective; 0 for the model that MMI was given."""
-    return int(np.argmax(history["mmi"]))
+    """The pass of MMI with the best held-out objective, unless it makes no fewer word errors.
+
+    0 stands for the model that MMI was given.
+    """
+    before, after = history.get("mmi_errors", (1, 0))
+    return int(np.argmax(history["mmi"])) if after < before else 0
 
 
 class Descent:
     """The chunks, the criterion and the optimiser of one training, from the state that aligns."""
 
     def __init__(self, job: Job, state: State, schedule: schedules.Schedule) -> None:
-        self.training, self.schedule = job.settings.training, schedule
+        self.job, self.training, self.schedule = job, job.settings.training, schedule
         self.is_network = FAMILIES[self.training.model].architecture is not None
         self.model = model = (
             _first_network(job, state, schedule) if self.is_network else state.model
@@ -87,12 +83,14 @@ class Descent:
         names = [utterance.id for utterance in job.targets.corpus.utterances]
         context, speed = max(acoustic.context(model.density)), augmentation.SPEED * self.strength
         self.chunks = Chunks(job.speech(state), _labels(job, state), names, context, speed)
-        self.held = _held_out(job, self.is_network) & (schedule.mmi_epochs > 0)
+        self.held = held_out.chosen(job, self.is_network) & (schedule.mmi_epochs > 0)
         if not self.chunks.count(~self.held) or (
             schedule.mmi_epochs and not self.chunks.count(self.held)
         ):
             raise InputError("objective=mmi: there is too little speech to hold any out")
-        self.judge = model.parameters if self.is_network else _forgetting(job, state, self.held)
+        self.judge = (
+            model.parameters if self.is_network else held_out.forgetting(job, state, self.held)
+        )
         aligned, phone = self.chunks.alignments(), phones_of(model.inventory)
         counts = 1 + hosts.total(
             sum(np.bincount(x, minlength=len(phone)) for x in aligned) + 0 * phone
@@ -157,8 +155,13 @@ class Descent:
         model = dataclasses.replace(self.model, history=state.model.history)
         memory = {k: x for k, x in state.memory.items() if not k.startswith("descent.")}
         if self.schedule.mmi_epochs:
-            trained, epoch = best, best_epoch(model.history)
-            if epoch:
+            trained = best
+            # A density can raise the objective by growing sharper, and still make more errors.
+            if best_epoch(model.history) and not self.is_network and model.language.vocabulary:
+                errors = [self._errors(state, step) for step in (self.start[0], best)]
+                logger.info("held-out word errors: %d before MMI, and %d after it", *errors)
+                model = with_history(model, mmi_errors=errors)
+            if epoch := best_epoch(model.history):
                 logger.info("keeping MMI epoch %d", epoch)
             else:
                 logger.warning("MMI did not help the held-out speech, so the model is as before it")
@@ -166,6 +169,11 @@ class Descent:
                     return State(model, memory)
         moved = with_trained(model.density, model.parameters, jax.device_put(trained))
         return State(with_parameters(model, emission=moved.emission), memory)
+
+    def _errors(self, state: State, step: Any) -> int:
+        moved = with_trained(self.model.density, self.judge, jax.device_put(step))
+        model = dataclasses.replace(self.model, parameters=moved)
+        return held_out.errors(self.job, state, self.held, model)
 
     def _judged(self, trained: Any) -> float:
         """MMI's objective on the held-out speech, per frame."""
@@ -226,7 +234,10 @@ def _first_network(job: Job, state: State, schedule: schedules.Schedule) -> Mode
     first = network.initialise(architecture, jax.random.key(training.seed), *shape, options)
     if start and start.family == training.model and training.recipe == "mono":
         shapes = [[x.shape for x in jax.tree.leaves(n)] for n in (first, start.parameters.emission)]
-        first = start.parameters.emission[0] if shapes[0] == shapes[1] else first
+        if shapes[0] == shapes[1]:
+            first = start.parameters.emission[0]
+        else:
+            logger.warning("init_model: its network has another shape, so this one starts afresh")
     untimed = options.durations == "none"
     timed = timing.no_timing(model.num_states) if untimed else model.parameters.timing
     model = with_parameters(model, emission=(first,), timing=timed)
@@ -235,31 +246,3 @@ def _first_network(job: Job, state: State, schedule: schedules.Schedule) -> Mode
 
 def _labels(job: Job, state: State) -> Labels:
     return aligned_states(state.model, job.speech(state), job.excerpts(state.model), job.manner())
-
-
-def _held_out(job: Job, is_network: bool) -> np.ndarray:
-    """[U] over all hosts. A network could not spare whole speakers, as nothing else learns them."""
-    corpus = job.targets.corpus
-    if is_network:
-        keys = np.array([stable_hash(utterance.id) for utterance in corpus.utterances])
-        return keys <= np.sort(keys)[len(keys) // _HELD_UTTERANCES]
-    held = {
-        u.id for u in hold_out(corpus, _HELD_SPEAKERS, job.settings.training.seed)[1].utterances
-    }
-    return np.array([utterance.id in held for utterance in corpus.utterances])
-
-
-def _forgetting(job: Job, state: State, held: np.ndarray) -> Parameters:
-    """The model, with its densities estimated again as if the `held` [U] were not there."""
-    model, parameters, speech = state.model, state.model.parameters, job.speech(state)
-    names = {u.id for u, out in zip(job.targets.corpus.utterances, held, strict=True) if out}
-    # A host that has only held speech keeps one utterance, so that it is not left without work.
-    blocks = Blocks(
-        speech, [n for n, u in enumerate(speech.utterances) if u.id not in names] or [0]
-    )
-    rest = Posteriors.of_transcripts(model, blocks, job.excerpts(model), MAX, job.manner(), 0.5)
-    for _ in range(_FORGETTING_ITERATIONS):
-        total, statistics = rest.expect(model.density, parameters)
-        updated = em.maximise(model.density, parameters, total, rest.frames, statistics)[0]
-        parameters = parameters._replace(emission=updated.emission)
-    return parameters

@@ -10,13 +10,14 @@ import numpy as np
 from segjax.corpus.utterances import Corpus
 from segjax.emissions import BASELINE, FAMILIES, boundaries
 from segjax.emissions.family import ModelOptions
+from segjax.emissions.network import NetworkOptions
 from segjax.errors import InputError
 from segjax.features.settings import FrontEnd
 from segjax.files import note_read
 from segjax.model import store
 from segjax.model.language import LM_WEIGHT, WORD_PENALTY
 from segjax.model.model import Model, gaussians_of
-from segjax.options import option, refuse_unknown, same_as, select
+from segjax.options import names, option, refuse_unknown, same_as, select
 from segjax.tasks import DecoderOptions
 
 RECIPES = ("mono", "triphone", "lda", "sat")
@@ -114,9 +115,15 @@ class Training:
         "mutual information. For a network the default is mmi.",
         choices=("ml", "mmi"),
     )
-    mmi_epochs: int = option(4, "The most passes of MMI.", minimum=1)
-    mmi_rate: float = option(0.02, "MMI's step for a density, in standard deviations.", minimum=0)
-    mmi_scale: float = option(0.1, "The factor on acoustic scores in MMI.", minimum=1e-6)
+    mmi_epochs: int = option(
+        4, "The most passes of MMI. For a network the default is 8.", minimum=1
+    )
+    mmi_rate: float = option(0.01, "MMI's step for a density, in standard deviations.", minimum=0)
+    mmi_scale: float = option(
+        0.04,
+        "The factor on acoustic scores in MMI. For a network the default is 0.1.",
+        minimum=1e-6,
+    )
     mmi_boost: float = option(
         0.1, "The margin that MMI asks for, for each frame in a wrong phone.", minimum=0
     )
@@ -207,8 +214,10 @@ def _habits_of(start: Model) -> dict[str, Any]:
     """Defaults that were chosen for its states and features, and so still suit them."""
     chosen = {"mixtures": start.options.mixtures, "variance_floor": start.options.variance_floor}
     weights = {"lm_weight": start.language.lm_weight, "word_penalty": start.language.word_penalty}
-    is_network = start.density.family.architecture is not None
-    return chosen | (weights if start.family == BASELINE or is_network else {})
+    if start.density.family.architecture is None:
+        return chosen | (weights if start.family == BASELINE else {})
+    shape = names(start.options) - names(NetworkOptions) | {"width", "inputs"}
+    return chosen | weights | {name: getattr(start.options, name) for name in shape}
 
 
 def read_settings(values: Mapping[str, Any], corpus: Corpus | None = None) -> Settings:

@@ -20,8 +20,11 @@ def test_boundaries_and_the_second_pronunciation_are_found(family):
         (word, found.phones[index].start) for word, index in (("dc", 1), ("ab", 4), ("dc", 6))
     ]
     assert all(0.3 < word.score <= 1 for word in found.words)
-    assert found.components.shape == (len(frames), 2)
-    assert len(set(found.components[:, 1])) > 1
+    assert found.components.shape == (
+        len(frames),
+        1 if family == "tdnn" else 2,
+    )  # it has no mixture
+    assert len(set(found.components[:, -1])) > 1
 
 
 def test_a_wrong_word_scores_low_and_failures_are_listed(caplog):

@@ -11,8 +11,8 @@ from segjax import trellis
 from segjax.batching.blocks import Blocks, Labels, arrays
 from segjax.corpus.feature_set import read_features
 from segjax.emissions.family import Observation
-from segjax.model import acoustic
-from segjax.training import augmentation, denominator, descent
+from segjax.model import acoustic, store
+from segjax.training import augmentation, denominator, descent, held_out
 from segjax.training.chunks import Chunk, Chunks
 from segjax.training.gradients import Criterion, Mode, loss_step
 from segjax.trellis.scaled import scaled_forward
@@ -180,6 +180,17 @@ def test_mmi_raises_the_held_out_objective_and_resumes_to_the_same_model(tmp_pat
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
         patch.setattr(descent.logger, "info", stop_in_epoch_2)
         segjax.train(corpus, checkpoint=tmp_path / "state", **options)
-    toy.assert_same_parameters(
-        segjax.train(corpus, checkpoint=tmp_path / "state", **options), whole
-    )
+    resumed = segjax.train(corpus, checkpoint=tmp_path / "state", **options)
+    toy.assert_same_parameters(resumed, whole)
+    assert resumed.history["mmi"] == whole.history["mmi"]
+
+
+@pytest.mark.parametrize("after", [4, 5])
+def test_a_better_objective_is_kept_only_with_fewer_held_out_word_errors(after, monkeypatch):
+    counts, corpus = iter([5, after]), toy.corpus(80, max_words=1, noise=2.0)
+    monkeypatch.setattr(held_out, "errors", lambda *given: next(counts))
+    plain = segjax.train(corpus, **{**toy.QUICK, "mixtures": 1})
+    more = {"iterations": 0, "objective": "mmi", "mmi_epochs": 3}
+    model = segjax.train(corpus, init_model=plain, **more)
+    assert max(model.history["mmi"]) > model.history["mmi"][0]
+    assert (store.digest(model) == store.digest(plain)) == (after == 5)

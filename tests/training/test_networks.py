@@ -79,7 +79,7 @@ def test_a_loss_that_is_not_finite_stops_training_and_leaves_a_good_checkpoint(t
 
 def test_a_network_goes_on_from_its_own_weights_and_takes_durations_and_segment_scores():
     more = {"epochs": 0, "objective": "ml", "durations": "gamma", "segment_scores": KINDS}
-    model = segjax.train(toy.corpus(), init_model=toy.model("tdnn"), **{**OPTIONS, **more})
+    model = segjax.train(toy.corpus(), model="tdnn", init_model=toy.model("tdnn"), **more)
     ours, theirs = (jax.tree.leaves(m.parameters.emission) for m in (model, toy.model("tdnn")))
     np.testing.assert_equal(jax.device_get(ours), jax.device_get(theirs))
     assert model.parameters.timing.log_duration is not None and error(model) < 0.1
