@@ -117,3 +117,11 @@ def test_stress_matches_a_model_without_it_and_the_reverse(caplog):
     stressed = ["AA0", "AA1", "AA2"]
     assert spelled_with({"a": (("AA", "AA2"),)}, stressed, "x") == {"a": (("AA1", "AA2"),)}
     assert spelled_with({"a": (("m", "aa1"),)}, ["M", "AA"], "x") == {"a": (("M", "AA"),)}
+
+
+@pytest.mark.parametrize("digit", "1249")
+def test_a_phone_named_by_a_digit_is_no_probability(tmp_path, digit):
+    assert parse(tmp_path, f"rosa {digit} o s a\nsol s o l\n")["rosa"] == ((digit, "o", "s", "a"),)
+    weighted = parse(tmp_path, f"rosa 0.5 {digit} o s a\nrosa 1 r o s a\ncara 1.0 k a {digit} a\n")
+    assert weighted["rosa"] == ((digit, "o", "s", "a"), ("r", "o", "s", "a"))
+    assert weighted.chances["rosa", (digit, "o", "s", "a")] == 0.5
