@@ -28,7 +28,7 @@ def as_path(path: Path | str) -> Path:
         raise InputError(f"{path}: is neither a file nor under gs://, s3:// or az://; download it")
     from upath import UPath
 
-    remote = UPath(path)
+    remote = UPath(path).resolve()  # a bucket knows no `..`
     try:
         _ = remote.fs
     except ImportError:

@@ -1,28 +1,41 @@
 """What a corpus is, whatever layout it was read from."""
 
+import sys
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
+from typing import Any, Generic, TypeVar
 
 import numpy as np
 
-from segjax.formats.records import Lexicon, Samples, Span
+from segjax.formats.records import Lexicon, Samples, Span, Words
 from segjax.language.ngram import NGram
 from segjax.paths import is_url
 
-Audio = Path | str | Samples | Callable[[], Samples] | None
+T = TypeVar("T")
 
 
-class _AudioField:
-    """Gives a file as a `Path`, or its URL as text. It keeps text, which takes far less memory."""
+class _FromText(Generic[T]):
+    """A field that may be given as text, which is converted when it is first read.
 
-    def __set__(self, utterance: Any, audio: Audio) -> None:
-        object.__setattr__(utterance, "_audio", str(audio) if hasattr(audio, "parts") else audio)
+    Paths and tuples of words would double the time and memory that a large manifest takes.
+    """
 
-    def __get__(self, utterance: Any, owner: Any = None) -> Audio:
-        audio = utterance and utterance._audio
-        return Path(audio) if isinstance(audio, str) and not is_url(audio) else audio
+    def __init__(self, name: str, convert: Callable[[str], T]) -> None:
+        self._name, self._convert = name, convert
+
+    def __set__(self, utterance: Any, value: T | str) -> None:
+        object.__setattr__(utterance, self._name, value)
+
+    def __get__(self, utterance: Any, owner: Any = None) -> T:
+        value = utterance and getattr(utterance, self._name)
+        if isinstance(value, str):
+            self.__set__(utterance, value := self._convert(value))
+        return value
+
+
+_AUDIO: Any = _FromText("_audio", lambda name: name if is_url(name) else Path(name))
+_WORDS: Any = _FromText("_words", lambda text: tuple(map(sys.intern, text.split())))
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,6 +43,7 @@ class Utterance:
     """One recording, or the part of it from `start` to `end` seconds.
 
     It has `audio` or ready-made `features` [T, F]. Either may be a function, called when needed.
+    An audio file is a `Path`, or its URL if it is in a bucket.
     `words` is None when there is no transcript. `conditions` holds numbers that describe the
     whole utterance, such as `snr`. `effects` are applied in order to the audio once it is read.
     `channel` counts from 0, and is None if it was not said. `recording` names a recording
@@ -37,9 +51,9 @@ class Utterance:
     """
 
     id: str
-    audio: _AudioField = _AudioField()
+    audio: _FromText[Path | str | Samples | Callable[[], Samples] | None] = _AUDIO
     features: np.ndarray | Callable[[], np.ndarray] | None = None
-    words: tuple[str, ...] | None = None
+    words: _FromText[Words | None] = _WORDS
     speaker: str | None = None
     sex: str | None = None
     split: str | None = None

@@ -2,6 +2,7 @@
 
 import importlib.metadata
 import json
+import logging
 import platform
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -13,7 +14,7 @@ import numpy as np
 
 from segjax import __version__
 from segjax.batching.devices import core_count
-from segjax.corpus.load import Reading, load_corpus
+from segjax.corpus.load import Reading, load_corpus, summary
 from segjax.corpus.splits import speaker_folds
 from segjax.errors import InputError
 from segjax.experiments import DRIVERS
@@ -22,6 +23,8 @@ from segjax.experiments.report import Report, plain
 from segjax.experiments.study import Fold, Study, as_flags, with_utterances
 from segjax.files import write_json
 from segjax.options import names, option, same_as, select
+
+logger = logging.getLogger(__name__)
 
 _NOISES = ("seen", "unseen", "added", "first", "second")
 FILE_FLAGS = ("lexicon", "ngram", *(f"{x}_noise" for x in _NOISES))
@@ -71,6 +74,7 @@ def prepare(flags: Mapping[str, Any], places: Places) -> tuple[Study, Any, Finge
     if stray := sorted((foreign | {"model"}) & set(flags)):
         raise InputError(f"{', '.join(stray)}: not an option of {running.experiment}")
     whole = load_corpus(places.corpus, running.split, **reading)
+    logger.info("%s: %s", places.corpus, summary(whole))
     if running.folds and running.test_corpus:
         raise InputError("folds: test on the corpus's own speakers, so cannot go with test_corpus")
     if running.folds or not (running.test_corpus or any(u.split for u in whole.utterances)):

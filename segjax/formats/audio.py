@@ -19,7 +19,7 @@ from segjax.features.settings import HIGHEST_RATE, LOWEST_RATE
 from segjax.files import note_read
 from segjax.formats.containers import stated_length, transcode
 from segjax.formats.records import Samples
-from segjax.paths import local_file
+from segjax.paths import as_path, local_file
 
 if TYPE_CHECKING:  # work on arrays must not need an audio library
     import soundfile
@@ -78,7 +78,7 @@ def resample(samples: Samples, rate: int) -> Samples:
 
 def recording_length(path: Path | str) -> float:
     """About how many seconds a file holds, by its header alone. 0 if it cannot be read."""
-    with suppress(OSError, InputError), local_file(path).open("rb", buffering=0) as file:
+    with suppress(OSError, InputError), as_path(path).open("rb") as file:
         return stated_length(file, endless=False)[1] or 0.0
     return 0.0
 
@@ -128,7 +128,8 @@ def _open_sound(
             else:
                 with sound:
                     _refuse_truncated(sound, stated, name)
-                    if sound.frames:  # FFmpeg also reads what follows a size of 0
+                    # libsndfile guesses the length of an MP3, and stops at a size of 0.
+                    if sound.frames and not sound.subtype.startswith("MPEG"):
                         yield sound
                         return
         with _decoding:
@@ -170,8 +171,9 @@ def _transcoded(
 def _refuse_truncated(sound: soundfile.SoundFile, stated: float | None, name: str) -> None:
     """libsndfile reads what is left of a cut file, with no error."""
     claimed = round((stated or 0) * sound.samplerate)
+    slack = _SLACK + sound.frames // 20 * ("ADPCM" in sound.subtype)  # which FFmpeg estimates
     # Some writers of SPHERE count the samples of all channels together.
-    if claimed > sound.frames + _SLACK and claimed != sound.frames * sound.channels:
+    if claimed > sound.frames + slack and claimed != sound.frames * sound.channels:
         raise InputError(
             f"{name}: is truncated: its header claims {claimed} samples, not {sound.frames}"
         )

@@ -218,7 +218,7 @@ def _with_transcripts(
         elif kind == ".lab":
             parts = [whole := with_labels(whole, read_levels(file, reading))]
         else:
-            words = tuple(" ".join(read_lines(file, reading.encoding)).split())
+            words = " ".join(read_lines(file, reading.encoding))
             parts = [whole := replace(whole, words=words, origin=f"{file}:1")]
         kinds = {kind, previous.suffix.lower()} if previous else set()
         if (len(kinds) == 1 or kinds & set(TIER_SUFFIXES[:3])) and before != _letters(parts):

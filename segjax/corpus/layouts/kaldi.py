@@ -68,7 +68,7 @@ def read(path: Path, reading: Reading) -> Corpus | None:
     utterances = []
     for utterance in bare:
         if text := texts.pop(utterance.id, None):
-            utterance = replace(utterance, words=tuple(text.value.split()), origin=text.origin)
+            utterance = replace(utterance, words=text.value, origin=text.origin)
         if speaker := speakers.get(utterance.id):
             sex = parse_sex(sexes[speaker.value].value) if speaker.value in sexes else None
             utterance = replace(utterance, speaker=speaker.value, sex=sex)
@@ -102,7 +102,7 @@ def _from_audio(
         if entry.is_pipe:
             audio = partial(piped, entry.value[:-1], entry.origin, channel)
             return Utterance(name, audio=audio, channel=channel, **fields)
-        return Utterance(name, audio=_locate(entry.value, folder), channel=channel, **fields)
+        return Utterance(name, audio=str(_locate(entry.value, folder)), channel=channel, **fields)
 
     if not segments:
         yield from (part(name, entry, origin=entry.origin) for name, entry in recordings.items())

@@ -1,9 +1,11 @@
 """Lhotse's manifests: cuts, or supervisions with their recordings in a second file."""
 
+import sys
 from collections.abc import Callable, Collection
+from contextlib import suppress
 from functools import lru_cache, partial
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from segjax.corpus.layouts.reading import Ambiguous, Reading
 from segjax.corpus.layouts.recordings import locator, parse_sex, piped_audio, utterance_from_file
@@ -14,6 +16,14 @@ from segjax.files import note_read
 from segjax.formats.text import parse_number
 
 Row = dict[str, Any]
+
+
+class _Source(NamedTuple):
+    """A file or command that gives some of a recording's channels."""
+
+    place: str
+    is_command: bool
+    channels: tuple[str, ...]
 
 
 def lists_speech(columns: Collection[str]) -> bool:
@@ -27,59 +37,73 @@ def converter(
     path: Path, sample: list[Row], split: str | None, reading: Reading
 ) -> Callable[[Row, str], list[Utterance]]:
     """What makes the utterances of each row of `path`, given its first rows."""
-    recordings = _recordings_beside(path, reading) if "recording_id" in sample[0] else {}
+    listed = _recordings_beside(path, reading) if "recording_id" in sample[0] else {}
 
-    def recording_of(row: Row) -> Row:
-        return recordings.get(row.get("recording_id")) or row.get("recording", row)
+    def sources_of(row: Row) -> tuple[_Source, ...]:
+        return listed.get(row.get("recording_id", "")) or _sources(row.get("recording", row))
 
-    files = [str(s["source"]) for row in sample for s in recording_of(row).get("sources", ())]
-    locate, piped = locator(path.parent, files), lru_cache(2)(piped_audio)
-    seen: set[tuple] = set()
+    locate = locator(path.parent, [source.place for row in sample for source in sources_of(row)])
+    piped, seen = lru_cache(2)(piped_audio), dict[str, Utterance]()
 
-    def utterance(said: Row, recording: Row, offset: float, origin: str) -> Utterance:
-        if any(change["name"] != "Resample" for change in recording.get("transforms") or ()):
-            raise InputError(f"{origin}: its recording is transformed, which only Lhotse can do")
-        wanted = said.get("channel", recording["sources"][0]["channels"])
+    def utterance(said: Row, sources: tuple[_Source, ...], offset: float, origin: str) -> Utterance:
+        wanted = said.get("channel", list(sources[0].channels))
         first, *more = wanted if isinstance(wanted, list) else [wanted]
-        (source,) = (source for source in recording["sources"] if first in source["channels"])
-        is_chosen = len(source["channels"]) > 1 and not set(more) & set(source["channels"])
+        ((place, is_command, channels),) = (s for s in sources if first in s.channels)
         start = offset + parse_number(said.get("start", "0"), "start", origin)
-        fields: Row = {
-            "words": tuple((said.get("text") or "").split()) or None,
-            "speaker": said.get("speaker"),
+        fields: Row = {"split": split, "origin": origin, "recording": said.get("recording_id")} | {
+            "words": (said.get("text") or "").strip() or None,
+            "speaker": sys.intern(said.get("speaker") or "") or None,
             "sex": parse_sex(said.get("gender") or ""),
-            "start": max(start, 0),
+            "start": max(0.0, start),
             "end": round(start + parse_number(said["duration"], "duration", origin), 9),
-            "channel": source["channels"].index(first) if is_chosen else None,
         }
-        fields |= {"split": split, "origin": origin, "recording": recording["id"]}
-        if source["type"] != "command":
-            return utterance_from_file(said["id"], locate(source["source"], origin), **fields)
+        if len(channels) > 1 and not set(more) & set(channels):
+            fields["channel"] = channels.index(first)
+        if not is_command:
+            return utterance_from_file(said["id"], locate(place, origin), **fields)
         if not reading.allow_pipes:
             raise InputError(f"{origin}: is a shell command; if you trust it, pass --allow_pipes")
-        audio = partial(piped, source["source"], recording["id"], fields["channel"])
+        audio = partial(piped, place, str(path), fields.get("channel"))
         return Utterance(said["id"], audio=audio, **fields)
 
     def convert(row: Row, origin: str) -> list[Utterance]:
-        if "sources" not in (recording := recording_of(row)):
-            raise InputError(f"{origin}: its recording is not listed, or is a mixture of several")
-        offset = parse_number(row["start"], "start", origin) if row.get("supervisions") else 0
-        found = [utterance(s, recording, offset, origin) for s in row.get("supervisions") or [row]]
+        if not (sources := sources_of(row)):
+            raise InputError(f"{origin}: its recording is not listed, or is mixed or transformed")
+        if not row.get("supervisions"):
+            return [utterance(row, sources, 0, origin)]
+        offset = parse_number(row["start"], "start", origin)
+        found = (utterance(said, sources, offset, origin) for said in row["supervisions"])
         # A supervision that lies across two cuts is in both.
-        new = [u for u in found if (u.id, u.words) not in seen]
-        seen.update((u.id, u.words) for u in found)
-        return new
+        return [
+            u for u in found if (twin := seen.setdefault(u.id, u)) is u or twin.words != u.words
+        ]
 
     return convert
 
 
-def _recordings_beside(path: Path, reading: Reading) -> dict[str | None, Row]:
+def _sources(recording: Row) -> tuple[_Source, ...]:
+    """Empty for a recording that is malformed, or that only Lhotse can make."""
+    with suppress(KeyError, TypeError, AttributeError):
+        if all(change["name"] == "Resample" for change in recording.get("transforms") or ()):
+            return tuple(
+                _Source(str(s["source"]), s["type"] == "command", _shared(*s["channels"]))
+                for s in recording["sources"]
+            )
+    return ()
+
+
+_shared = lru_cache(lambda *channels: channels)  # most recordings have the same
+
+
+def _recordings_beside(path: Path, reading: Reading) -> dict[str, tuple[_Source, ...]]:
     partner = path.with_name(path.name.replace("supervision", "recording"))
-    if partner == path or not partner.is_file():
-        found = sorted(path.parent.glob("*recordings*.json*"))
-        if len(found) != 1:
-            raise Ambiguous(f"{path}: needs its recordings beside it, in a file named alike")
-        partner = found[0]
-    note_read(str(partner))
-    rows = (row for _, row in read_rows(partner, (), reading.encoding)[0] if isinstance(row, dict))
-    return {row["id"]: row for row in rows if "id" in row}
+    found = (
+        [partner]
+        if partner != path and partner.is_file()
+        else [*path.parent.glob("*recordings*.json*")]
+    )
+    if len(found) != 1:
+        raise Ambiguous(f"{path}: needs its recordings beside it, in a file named alike")
+    note_read(str(found[0]))
+    rows = (row for _, row in read_rows(found[0], (), reading.encoding)[0] if isinstance(row, dict))
+    return {str(row.get("id")): _sources(row) for row in rows}

@@ -43,7 +43,7 @@ def _read_chapter(
         name, *words = line.split()
         yield Utterance(
             name,
-            audio=audio.pop(name, None) or transcripts.parent / f"{name}.flac",
+            audio=str(audio.pop(name, None) or transcripts.parent / f"{name}.flac"),
             words=tuple(words),
             speaker=chapter,
             sex=sexes.get(chapter.partition("-")[0]),

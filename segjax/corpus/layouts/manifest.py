@@ -211,7 +211,7 @@ class _Table:
         utterance = utterance_from_file(
             self.prefix + (cells.get("id") or self._default_id(audio, is_whole, start, end)),
             self.locate(audio, origin),
-            words=tuple(map(sys.intern, cells.get("text", "").split())) or None,
+            words=cells.get("text", "").strip() or None,
             speaker=sys.intern(cells.get("speaker", "")) or None,
             sex=parse_sex(cells.get("sex", "")),
             split=sys.intern(cells.get("split", "").lower()) or self.split,
@@ -231,7 +231,8 @@ class _Table:
         return [with_labels(utterance, self.levels(file))]
 
     def _default_id(self, audio: str, is_whole: bool, start: Any, end: Any) -> str:
-        name = posixpath.splitext(posixpath.normpath(audio.replace("\\", "/")))[0]
+        name = posixpath.normpath(audio.replace("\\", "/"))
+        name = name[: dot if (dot := name.rfind(".")) > name.rfind("/") + 1 else None]
         if not is_whole:
             name = f"{name}-{start or 0:.3f}-" + ("end" if end is None else f"{end:.3f}")
         count = self.counts[name] = self.counts.get(name, 0) + 1
@@ -275,8 +276,7 @@ class _Table:
             for name in self.ignored:
                 cast(dict, conditions).pop(name, None)
         has_text = any(u.words for u in found)
-        for name, cause in (
-            self.ignored.items() if self.layout == "manifest" or not has_text else ()
-        ):
+        is_ours = self.layout == "manifest"
+        for name, cause in self.ignored.items() if is_ours or not has_text else ():
             hint = "" if has_text else "; transcripts need a column named `text`"
             logger.warning("%s: column %r is ignored (%s)%s", self.path.name, name, cause, hint)

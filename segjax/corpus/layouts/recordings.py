@@ -49,7 +49,7 @@ def utterance_from_file(name: str, file: Path | str, **fields: Any) -> Utterance
     if lower.endswith(AUDIO_SUFFIXES) or not (
         lower.endswith(FEATURE_SUFFIXES) or is_htk_features(as_path(file))
     ):
-        return Utterance(name, audio=file, **fields)
+        return Utterance(name, audio=str(file), **fields)
     if start or end or fields.get("channel"):
         raise InputError(f"{origin}: times and channels apply to audio, not to feature files")
     note_read(str(file))

@@ -54,7 +54,7 @@ def _read_split(listing: Path, fillers: set[str], encoding: str | None) -> Itera
         candidates = [listing.parent.parent / "wav" / f"{file}{s}" for s in AUDIO_SUFFIXES]
         yield Utterance(
             name,
-            audio=next((audio for audio in candidates if audio.is_file()), candidates[0]),
+            audio=str(next((audio for audio in candidates if audio.is_file()), candidates[0])),
             words=tuple(word for word in map(without_variant, words) if word not in fillers),
             speaker=file.parent.name or None,
             split=listing.stem.rpartition("_")[2].lower(),

@@ -5,6 +5,7 @@ import json
 import re
 from collections.abc import Collection, Iterator
 from itertools import chain, islice, tee
+from operator import eq
 from pathlib import Path
 from typing import Any
 
@@ -75,11 +76,14 @@ def _headerless_rows(
             f"{path}: its last column may be the text or a speaker; add a header row, such as "
             "audio|text|speaker"
         )
+    first = next((number for number, line in head if re.search(r"\S\s*\|.*[^|\s]", line)), 0)
     for number, line in chain(head, lines):
         name, *texts = map(str.strip, line.split("|"))
-        if name or any(texts):
-            text = next(filter(None, reversed(texts)), "")
-            yield f"{path}:{number}", {HEADERLESS: name, "text": text}
+        origin, text = f"{path}:{number}", next(filter(None, reversed(texts)), "")
+        if name and text:
+            yield origin, {HEADERLESS: name.strip('"'), "text": text}
+        elif (name or text) and number >= first:  # what comes earlier is a title
+            yield origin, InputError(f"{origin}: expected `id|text`")
 
 
 def _delimited_rows(
@@ -99,7 +103,8 @@ def _delimited_rows(
                 continue
             cells = quoted or cells
             next(islice(lines, more, more), None)
-        cells = [cell.strip() for cell in cells]
+        cells = [*map(str.strip, cells)]
+        is_header = len(cells) >= width and all(map(eq, map(str.lower, cells), header))
         is_comment = len(cells) == 1 < width and cells[0].startswith("#")
         if any(cells[width:]):
             cause = f"put quotes around a cell that holds {delimiter!r}"
@@ -107,7 +112,7 @@ def _delimited_rows(
                 origin,
                 InputError(f"{origin}: has {len(cells)} cells for {width} columns; {cause}"),
             )
-        elif any(cells) and not is_comment and list(map(str.lower, cells)) != header:
+        elif any(cells) and not is_comment and not is_header:
             yield origin, dict(zip(header, chain(cells, [""] * width), strict=False))
 
 

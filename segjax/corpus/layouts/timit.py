@@ -134,7 +134,7 @@ def _read_speaker(
             continue
         yield Utterance(
             f"{speaker}_{sentence}",
-            audio=audio,
+            audio=str(audio),
             words=tuple(mark.label for mark in words),
             speaker=speaker,
             sex=speaker[0],
