@@ -9,12 +9,14 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from segjax.corpus.channels import distinct
 from segjax.corpus.layouts import folders, kaldi, librispeech, manifest, sphinx, timit
 from segjax.corpus.layouts.reading import Reading
 from segjax.corpus.transcripts import in_words_of
 from segjax.corpus.utterances import Corpus, Utterance
 from segjax.errors import InputError, abridged
-from segjax.formats.audio import mixed_down, recording_length
+from segjax.features.survey import block_powers
+from segjax.formats.audio import recording_length
 from segjax.formats.lexicon import read_lexicon
 from segjax.formats.records import Lexicon, Samples, checked_features
 from segjax.language.lexicon import respaced
@@ -106,7 +108,9 @@ def corpus_from_arrays(
         utterances.append(
             Utterance(
                 f"{index:06d}" if ids is None else str(ids[index]),
-                audio=Samples(_mono(array, origin), int(sample_rate)) if sample_rate else None,
+                audio=Samples(_mono(array, int(sample_rate), origin), int(sample_rate))
+                if sample_rate
+                else None,
                 features=None if sample_rate else checked_features(array, origin),
                 words=None if texts is None else _words(texts[index]),
                 speaker=None if speakers is None else str(speakers[index]),
@@ -201,7 +205,7 @@ def _words(text: Any) -> tuple[str, ...] | None:
     return tuple(str(text).split()) if np.ndim(text) == 0 else tuple(map(str, text))
 
 
-def _mono(values: np.ndarray, origin: str) -> np.ndarray:
+def _mono(values: np.ndarray, rate: int, origin: str) -> np.ndarray:
     """Samples with full scale at 1. Unsigned PCM is centred on half its range."""
     is_audio = values.ndim == 1 or (values.ndim == 2 and values.shape[1] < values.shape[0])
     if not is_audio or values.size == 0 or values.dtype.kind not in "fiu":
@@ -213,4 +217,13 @@ def _mono(values: np.ndarray, origin: str) -> np.ndarray:
         if values.dtype.itemsize > 4:
             raise InputError(f"{origin}: {values.dtype} has no full scale; use int16 or floats")
         values = values / 2.0 ** (8 * values.dtype.itemsize - 1) - (values.dtype.kind == "u")
-    return mixed_down(checked_features(values.reshape(len(values), -1), origin), origin)
+    channels = checked_features(values.reshape(len(values), -1), origin).T
+    size = max(rate // 10, 1)
+    found = (
+        distinct(np.array([block_powers(x, size, np) for x in channels], float))
+        if channels[1:].size
+        else [0]
+    )
+    if len(found) > 1:
+        raise InputError(f"{origin}: its channels differ; give each as an array of its own")
+    return channels[found[0]].copy()

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import logging
 import math
 import os
 import tempfile
@@ -23,8 +22,6 @@ from segjax.paths import as_path, local_file
 
 if TYPE_CHECKING:  # work on arrays must not need an audio library
     import soundfile
-
-logger = logging.getLogger(__name__)
 
 LONGEST_SECONDS = 2 * 3600  # of an utterance; its file may be longer
 LARGEST_SAMPLE = 1e6  # full scale is 1; far above this, energies overflow float32
@@ -57,15 +54,6 @@ def decode_audio(content: bytes, name: str, channel: int | None = None) -> Sampl
         file.seek(0)
         with _open_sound(file, name, None) as sound:
             return read_sound(sound, name, None, None, channel)
-
-
-def mixed_down(channels: np.ndarray, name: str) -> np.ndarray:
-    """[samples] the mean of [samples, channels]."""
-    mono = channels.mean(axis=1)
-    # Unrelated channels keep 1 / channels of their energy.
-    if channels.shape[1] ** 2 * np.square(mono).sum() < 0.01 * np.square(channels).sum():
-        logger.warning("%s: its channels cancel when averaged; keep just one of them", name)
-    return mono
 
 
 def resample(samples: Samples, rate: int) -> Samples:
@@ -218,7 +206,7 @@ def read_blocks(
                 f"but it holds {position + len(block)}"
             )
         if block.ndim == 2:
-            block = mixed_down(block, name) if channel is None else block[:, channel].copy()
+            block = block.mean(axis=1) if channel is None else block[:, channel].copy()
         yield block
 
 

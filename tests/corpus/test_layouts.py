@@ -158,7 +158,7 @@ def test_words_missing_from_the_ngram_or_lexicon_are_reported(real_data, caplog)
 
 
 def test_integer_arrays_are_scaled_to_full_scale():
-    arrays = [np.int16([-32768, 16384]), np.uint8([0, 192]), [[-1, -1], [0, 1.0], [0, 0]]]
+    arrays = [np.int16([-32768, 16384]), np.uint8([0, 192]), [[-1, -1], [0.5, 0.5], [0, 0]]]
     corpus = corpus_from_arrays(arrays, ["a b", ["a b"], 7], sample_rate=8000)
     assert [u.words for u in corpus.utterances] == [("a", "b"), ("a b",), ("7",)]
     for utterance in corpus.utterances:
@@ -194,10 +194,11 @@ def test_a_word_that_is_taken_for_silence_is_reported(tmp_path, caplog):
     assert "Pau is read as silence" in caplog.text
 
 
-def test_channels_that_cancel_are_reported(caplog):
-    one, other = np.random.default_rng(0).normal(size=(2, 800))
-    for channels in ([one, other], [one, 0 * one], [0 * one, 0 * one]):
-        corpus_from_arrays([np.transpose(channels)], sample_rate=8000)
-    assert not caplog.text
-    corpus_from_arrays([np.transpose([one, -one])], sample_rate=8000)
-    assert "arrays[0]: its channels cancel" in caplog.text
+def test_the_channels_of_an_array_are_never_mixed():
+    noise = np.random.default_rng(0).normal(0, 0.1, 16000).astype(np.float32)
+    one = noise * np.repeat(np.float32([1, 0.01]), 8000)
+    for channels in ([one, -one], [0 * one, one]):
+        (utterance,) = corpus_from_arrays([np.transpose(channels)], sample_rate=8000).utterances
+        np.testing.assert_array_equal(utterance.audio.values, one)
+    with pytest.raises(InputError, match=r"arrays\[0\]: its channels differ"):
+        corpus_from_arrays([np.transpose([one, one[::-1]])], sample_rate=8000)

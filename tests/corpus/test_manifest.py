@@ -6,6 +6,7 @@ import pytest
 
 from segjax.corpus.load import load_corpus
 from segjax.errors import InputError
+from segjax.files import write_table
 from segjax.formats.records import Span
 
 CLEAN = "audio,text,speaker,end,snr\nx/a.wav,007,NA,1.5,-5\nb.wav,zoom in é,01,2.25,\n"
@@ -143,3 +144,9 @@ def test_a_phrase_of_the_lexicon_is_one_word(tmp_path):
     content = "audio,text\na.wav,zoom in now\nb.wav,zoom out\n"
     rows = load(tmp_path, content, lexicon=str(tmp_path / "dict"))
     assert [u.words for u in rows] == [("zoom in", "now"), ("zoom", "out")]
+
+
+def test_a_table_of_ours_is_read_back_as_it_was_meant(tmp_path):
+    write_table(tmp_path / "manifest.tsv", ("id", "audio", "text"), [("-a", "a.wav", "@x 'em")])
+    (utterance,) = load_corpus(tmp_path).utterances
+    assert (utterance.id, utterance.words) == ("-a", ("@x", "'em"))

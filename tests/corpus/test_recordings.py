@@ -54,10 +54,10 @@ def test_marked_words_stay_marks(tmp_path):
 @pytest.mark.parametrize("cells", ["A B", "1 2", "0 1", "left R", "1.0 2.0"])
 def test_each_row_has_its_own_channel(tmp_path, cells):
     soundfile.write(tmp_path / "call.wav", np.full((800, 2), [0.25, -0.5]), RATE)
-    rows = "".join(f"call.wav,{cell}\n" for cell in [*cells.split(), ""])
+    rows = "".join(f"call.wav,{cell}\n" for cell in cells.split())
     (tmp_path / "manifest.csv").write_text("audio,Channel\n" + rows)
     utterances = load_corpus(tmp_path).utterances
-    assert [load_samples(u).values[0] for u in utterances] == [0.25, -0.5, -0.125]
+    assert [load_samples(u).values[0] for u in utterances] == [0.25, -0.5]
     assert not utterances[0].conditions
     (tmp_path / "manifest.csv").write_text("audio,channel\ncall.wav,both\n")
     with pytest.raises(InputError, match=r"manifest.csv:2: the channel is 'both'"):

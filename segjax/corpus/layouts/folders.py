@@ -27,7 +27,7 @@ from segjax.corpus.layouts.recordings import (
 from segjax.corpus.layouts.tiers import with_tiers
 from segjax.corpus.utterances import Corpus, Utterance
 from segjax.errors import InputError, abridged
-from segjax.files import was_read
+from segjax.files import RECORD, was_read
 from segjax.formats.labels import read_mlf
 from segjax.formats.text import read_lines
 from segjax.paths import as_path
@@ -188,8 +188,8 @@ def _walk(
         return
     entries = sorted((e for e in folder.iterdir() if e.name[0] != "."), key=lambda e: e.name)
     stems = {file.stem for file in _with_suffix(entries, AUDIO_SUFFIXES)}
-    if not stems and any(entry.name == "words.ctm" for entry in entries):  # an earlier `align`'s
-        return
+    if above and not stems and any((folder / name).exists() for name in (RECORD, "words.ctm")):
+        return  # a command's results; older releases kept no record
     if own := [e for e in entries if e.stem not in stems and manifest.is_manifest(e, reading)]:
         tables += own
         return

@@ -104,6 +104,8 @@ def _delimited_rows(
             cells = quoted or cells
             next(islice(lines, more, more), None)
         cells = [*map(str.strip, cells)]
+        if "'" in line:  # as spreadsheets and our own tables keep text from being a formula
+            cells = [c[1:] if c.startswith(("'=", "'+", "'-", "'@")) else c for c in cells]
         is_header = len(cells) >= width and all(map(eq, map(str.lower, cells), header))
         is_comment = len(cells) == 1 < width and cells[0].startswith("#")
         if any(cells[width:]):
