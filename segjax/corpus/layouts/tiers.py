@@ -13,7 +13,7 @@ from segjax.corpus.layouts.marks import SILENCE_LABELS, levels_of, with_labels
 from segjax.corpus.layouts.reading import Ambiguous, Reading
 from segjax.corpus.utterances import Utterance
 from segjax.errors import InputError
-from segjax.formats.audio import recording_length
+from segjax.formats.audio import END_TOLERANCE, recording_length
 from segjax.formats.records import Span
 from segjax.formats.textgrid import read_textgrid
 from segjax.formats.tiers import Tier, read_eaf, read_subtitles
@@ -165,7 +165,12 @@ def _widened(cues: list[Utterance]) -> list[Utterance]:
     pauses += [2 * (length - end) for end in ends[-1:]]
     margins = [min(max(pause / 2, 0), _CUE_MARGIN) for pause in pauses]
     return [
-        replace(cue, start=starts[i] - margins[i], end=ends[i] + margins[i + 1])
+        replace(
+            cue,
+            start=starts[i] - margins[i],
+            end=ends[i] + margins[i + 1],
+            rough_times=ends[i] < length + END_TOLERANCE,
+        )
         for i, cue in enumerate(cues)
     ]
 
