@@ -36,6 +36,16 @@ def as_path(path: Path | str) -> Path:
     return cast(Path, remote)
 
 
+def version(path: Path | str) -> str | None:
+    """A text that changes when the file does. None if there is no such file."""
+    file: Any = as_path(path)
+    if not file.is_file():
+        return None
+    if isinstance(file, Path):
+        return f"{(status := file.stat()).st_size} {status.st_mtime_ns}"
+    return str(file.fs.ukey(file.path))
+
+
 def local_file(path: Path | str) -> Path:
     """The file itself, or a temporary copy of one in a bucket. Open it at once."""
     remote: Any = as_path(path)
