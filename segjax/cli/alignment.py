@@ -36,7 +36,7 @@ from segjax.training.settings import Training
 
 logger = logging.getLogger(__name__)
 
-_TOKENS_OF_A_PHONE = 30
+_TOKENS_OF_A_PHONE = 40  # in the TIMIT sample, words are 146 ms off with 13, and 28 ms with 54
 
 
 @dataclass(frozen=True)

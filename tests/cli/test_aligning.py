@@ -25,7 +25,7 @@ def table(path):
 def talk(tmp_path_factory):
     """Two voices take turns in one recording. Returns its folder, and each tier's true words."""
     folder = tmp_path_factory.mktemp("talk")
-    room, corpus = folder / "in" / "room one", synthetic_corpus(voices=2, takes=3)
+    room, corpus = folder / "in" / "room one", synthetic_corpus(voices=2, takes=7)
     room.mkdir(parents=True)
     voices = {u.speaker: [] for u in corpus.utterances}
     for u in corpus.utterances:
@@ -45,7 +45,7 @@ def talk(tmp_path_factory):
     (room / "odd.txt").write_text(f"[cough] {turns[0].words[0]} [cough]")
     write_lexicon(folder / "lexicon.txt", LEXICON)
     flags = toy.flags(corpus=folder / "in", lexicon=folder / "lexicon.txt", out=folder / "out")
-    assert main(["align", "--mirror", *flags]) == 0
+    assert main(["align", "--mirror", *flags]) == 3  # two transcripts have no audio to read
     return folder, truth
 
 
