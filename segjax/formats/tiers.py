@@ -3,14 +3,17 @@
 import html
 import re
 from collections import defaultdict
+from contextlib import suppress
 from itertools import pairwise, takewhile
 from pathlib import Path
 from typing import NamedTuple
+from urllib.parse import unquote
 
 from segjax.errors import InputError
 from segjax.formats.records import Span
-from segjax.formats.text import read_lines
+from segjax.formats.text import read_lines, stream_lines
 
+_MEDIA = re.compile(r"<MEDIA_DESCRIPTOR[^>]*>")
 _WORD_TIME = re.compile(r"<[\d:.]+>")
 _VOICE = re.compile(r"<v(?:\.[^\s>]*)?\s+([^>]+)>")
 _TAG = re.compile(r"<rt>.*?</rt>|</?[A-Za-z][^>]*>")
@@ -32,12 +35,14 @@ def read_eaf(path: Path, rejected: dict[str, str]) -> list[Tier]:
     """An ELAN file's tiers. An independent annotation without times is added to `rejected`."""
     from rustling.elan import ELAN
 
+    text = "\n".join(read_lines(path))
     try:
-        (tiers,) = ELAN.from_strs(["\n".join(read_lines(path))], parallel=False).tiers()
-    except InputError:
-        raise
+        (tiers,) = ELAN.from_strs([text], parallel=False).tiers()
     except ValueError as error:
         raise InputError(f"{path}: is not an ELAN file, or is damaged: {error}") from None
+    # Times count from where ELAN was told to start the sound, which rustling does not give.
+    media = min(_MEDIA.findall(text), key=lambda tag: '"audio/' not in tag, default="")
+    origin = int(match[1]) if (match := re.search(r'TIME_ORIGIN="(\d{1,12})"', media)) else 0
     found = []
     for name, tier in tiers.items():
         root, spans = name, []
@@ -46,12 +51,22 @@ def read_eaf(path: Path, rejected: dict[str, str]) -> list[Tier]:
         for note in (note for note in tier.annotations if note.value.strip()):
             start, end = note.start_time, note.end_time
             if start is not None and end is not None and start < end:
-                spans.append(Span(note.value.strip(), start / 1000, end / 1000))
+                spans.append(
+                    Span(note.value.strip(), (origin + start) / 1000, (origin + end) / 1000)
+                )
             elif root == name:
                 rejected[f"{path}#{note.id}"] = f"{path}: annotation {note.id} has no span of time"
         spans.sort(key=lambda span: span.start)
         found.append(Tier(name, tuple(spans), tier.participant or name.partition("@")[2], root))
     return found
+
+
+def linked_media(path: Path) -> list[str]:
+    """The stems of the recordings that an ELAN file names."""
+    with suppress(InputError):
+        tags = " ".join(_MEDIA.findall(" ".join(stream_lines(path))))
+        return [Path(unquote(html.unescape(url))).stem for url in re.findall('URL="(.*?)"', tags)]
+    return []
 
 
 def read_subtitles(path: Path, encoding: str | None, rejected: dict[str, str]) -> list[Tier]:

@@ -125,3 +125,31 @@ def test_a_manifest_and_transcripts_beside_it_have_to_agree(tmp_path):
     make(tmp_path, **{"a.txt": "stop"})
     with pytest.raises(InputError, match=r"a\.txt: has other words than .*metadata\.csv:2"):
         load_corpus(tmp_path)
+
+
+def test_sessions_with_no_owner_are_speakers(tmp_path):
+    folders = ["project/session1", "project/session2"]
+    make(tmp_path, *(f"{f}/1.wav" for f in folders), **{f"{f}/1.txt": "go" for f in folders})
+    assert said(tmp_path) == [("session1", "go"), ("session2", "go")]
+
+
+@pytest.mark.parametrize(
+    "listing",
+    [{"translations.txt": "a1 allez"}, {"hyp.trn": "no (a1)"}, {"transcripts.tsv": "a1\tann\tgo"}],
+)
+def test_other_lists_are_not_taken_for_transcripts(tmp_path, listing):
+    make(tmp_path, "a1.wav", **listing)
+    assert said(tmp_path) == [(None, None)]
+
+
+@pytest.mark.parametrize(
+    ("files", "cause"),
+    [
+        ({"text": "a1 go", "transcripts.txt": "a1 no"}, "transcripts.txt:1: has other words"),
+        ({"a1.txt": "go", "more/m.csv": "audio,text\nb.wav,no"}, "holds both .*m.csv and other"),
+    ],
+)
+def test_two_sources_of_transcripts_stop_it(tmp_path, files, cause):
+    make(tmp_path, "a1.wav", **files)
+    with pytest.raises(InputError, match=cause):
+        load_corpus(tmp_path)

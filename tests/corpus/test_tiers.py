@@ -165,3 +165,10 @@ def test_a_tier_that_may_not_be_a_speaker_needs_tiers(read, tmp_path, tiers):
     with pytest.raises(InputError, match=r"'English' and .* may be two speakers.*--tiers"):
         read(grid(tmp_path, tiers))
     assert read(tiers="English") == [(None, *ONE), (None, *TWO)]
+
+
+def test_an_elan_file_may_name_its_recording_and_where_it_starts(read):
+    media = '<MEDIA_DESCRIPTOR MEDIA_URL="file:///C:/x/t%61lk.wav" MIME_TYPE="audio/x-wav" '
+    header = f'<HEADER>{media}TIME_ORIGIN="500"/></HEADER>'
+    text = eaf(("a", "", "", [ONE]))["talk.eaf"].replace("<HEADER/>", header)
+    assert read({"checked by Ann.eaf": text}) == [(None, "go on now", 1.5, 4.5)]

@@ -26,7 +26,7 @@ from segjax.corpus.layouts.recordings import (
 )
 from segjax.corpus.layouts.tiers import with_tiers
 from segjax.corpus.utterances import Corpus, Utterance
-from segjax.errors import InputError, abridged
+from segjax.errors import InputError
 from segjax.files import RECORD, was_read
 from segjax.formats.labels import read_mlf
 from segjax.formats.text import read_lines
@@ -36,8 +36,9 @@ logger = logging.getLogger(__name__)
 _SPLITS = {"train", "dev", "val", "valid", "validation", "eval", "test"}
 _NO_TRANSCRIPT = re.compile(r"readme|licen[cs]e|copying|lexicon|dict|.*_list$", re.IGNORECASE)
 _NO_SPEAKER = re.compile(
-    r"(wav|flac|mp3|audio|clip|recording|sound|data|corpus|file|session|day|take)s?[-_ ]?\d*", re.I
+    r"(wav|flac|mp3|audio|clip|recording|sound|file)s?|data|corpus|wav\d+", re.I
 )
+_SESSION = re.compile(r"(sess(ion)?|day|take|part|chapter)[-_ ]?\d+", re.IGNORECASE)
 _FSDD = re.compile(r"([0-9])_([^_]+)_([0-9]+)\.wav")  # digit, speaker and take
 
 
@@ -46,6 +47,11 @@ def read(path: Path, reading: Reading, split: str) -> Corpus:
         tables: list[Path] = []
         root, files = path, list(_walk(path, (), reading, tables))
         recordings = _recordings(files) or _with_suffix(files, FEATURE_SUFFIXES)
+        if tables and (beside := pairing.paired(files, recordings)):
+            raise Ambiguous(
+                f"{path}: holds both {tables[0]} and other recordings with transcripts, such as "
+                f"{next(iter(beside))}; give the table as the corpus, or move it away"
+            )
         if tables:
             corpus = manifest.read_tables(root, tables, reading, split)
             _refuse_rival_transcripts(corpus, tables[0], reading)
@@ -80,11 +86,8 @@ def _read_recordings(
     lists = {file: found for file in loose if (found := pairing.read_list(file, stems, reading))}
     texts, marks = ([*map(pairing.by_stem, kind.values())] for kind in (lists, masters))
     transcribed = bool(beside or lists or masters)
-    unread = (
-        None
-        if transcribed
-        else next((f for f in loose if pairing.may_hold_transcripts(f, stems, reading)), None)
-    )
+    others = (file for file in loose if pairing.may_hold_transcripts(file, stems, reading))
+    unread = None if transcribed else next(others, None)
     if unread:
         logger.warning("%s: may hold transcripts, but not in a form that segjax reads", unread)
     names = [name_of(file) for file in recordings]
@@ -94,7 +97,10 @@ def _read_recordings(
     for name, file, fields in zip(made_unique(names), recordings, described, strict=True):
         whole = utterance_from_file(fields.pop("id", name), file, origin=str(file), **fields)
         try:
-            for labels in (x for index in texts for x in pairing.entries_for(name_of(file), index)):
+            listed = [x for index in texts for x in pairing.entries_for(name_of(file), index)]
+            for labels in listed if file not in beside or len(listed) == 1 else ():
+                if whole.words not in (None, labels.names):
+                    raise Ambiguous(f"{labels.origin}: has other words than {whole.origin}")
                 whole = replace(whole, words=labels.names, origin=labels.origin)
             parts = _with_transcripts(whole, beside.get(file, []), reading, lost)
             # Words have fewer labels than phones, and must come first to tell the two apart.
@@ -108,17 +114,12 @@ def _read_recordings(
             lost[name] = str(error)
     # What lies above all the recordings, as VCTK's speaker-info.txt does, is about the corpus.
     homes, top = {file.parent for file in used}, _shared([f.parts for f in recordings])
+    strange = {name_of(f): f.name for f in loose if f.suffix.lower() not in TRANSCRIPT_SUFFIXES}
     for file in _with_suffix(loose, TRANSCRIPT_SUFFIXES) if transcribed else ():
         is_above = file.parent not in homes and file.parts[:-1] == top[: len(file.parts) - 1]
         if file not in lists and not is_above:
-            others = [
-                f.name
-                for f in loose
-                if f.stem == file.stem
-                and f.parent == file.parent
-                and f.suffix.lower() not in TRANSCRIPT_SUFFIXES
-            ]
-            unknown = f"; {abridged(others)} is not a known kind of audio" * bool(others)
+            other = strange.get(name_of(file))
+            unknown = f"; {other} is not a known kind of audio" if other else ""
             lost[name_of(file)] = f"{file}: has no recording{unknown}"
     for name, labels in (entry for found in (lists | masters).values() for entry in found.items()):
         if name.rpartition("/")[2] not in stems:
@@ -134,15 +135,9 @@ def _described(recordings: list[Path], names: list[str], has_text: bool) -> tupl
     folders = [tuple(name.split("/")[:-1]) for name in names]
     digits = [match for file in recordings if (match := _FSDD.fullmatch(file.name))]
     if len(digits) == len(names) and len(set(folders)) == 1 and not has_text:
-        return "Free Spoken Digit Dataset", [
-            {
-                "id": m[0][:-4],
-                "words": (m[1],),
-                "speaker": m[2],
-                "split": "test" if int(m[3]) < 5 else "train",
-            }
-            for m in digits
-        ]
+        takes = ((m, "test" if int(m[3]) < 5 else "train") for m in digits)
+        found = [{"id": m[0][:-4], "words": m[1], "speaker": m[2], "split": s} for m, s in takes]
+        return "Free Spoken Digit Dataset", found
     depths = range(len(_shared(folders)) + 1)
     at = next((d for d in depths if all(f[d:] and f[d].lower() in _SPLITS for f in folders)), None)
     splits = [None if at is None else f[at].lower() for f in folders]
@@ -153,7 +148,13 @@ def _described(recordings: list[Path], names: list[str], has_text: bool) -> tupl
         rows = zip(splits, labels, strict=True)
         return "a folder for each label", [{"split": s, "words": words} for s, words in rows]
     # A speaker is a recording's own folder, however deep. Namesakes get their whole paths.
-    own = {f: tuple(name for name in f if not _NO_SPEAKER.fullmatch(name)) for f in set(inner)}
+    own = {}
+    for f in set(inner):
+        has_owner = len(f) == shared or any(
+            not (_NO_SPEAKER.fullmatch(n) or _SESSION.fullmatch(n)) for n in f[shared:]
+        )
+        kept = (n for n in f if not _NO_SPEAKER.fullmatch(n))
+        own[f] = tuple(n for n in kept if not (has_owner and _SESSION.fullmatch(n)))
     counts = Counter(f[-1:] for f in set(own.values()))
     speakers = {f: "/".join(o if counts[o[-1:]] > 1 else o[-1:]) or None for f, o in own.items()}
     return "recordings alone", [
@@ -212,7 +213,7 @@ def _with_transcripts(
     """Text, labels and a TextGrid add to each other. Any other two have to agree."""
     parts = [whole]
     for previous, file in zip([None, *files], files, strict=False):
-        before, kind = _letters(parts), file.suffix.lower()
+        before, kind = parts, file.suffix.lower()
         if kind in TIER_SUFFIXES:
             parts = with_tiers(whole, file, reading, lost)
         elif kind == ".lab":
@@ -221,7 +222,8 @@ def _with_transcripts(
             words = " ".join(read_lines(file, reading.encoding))
             parts = [whole := replace(whole, words=words, origin=f"{file}:1")]
         kinds = {kind, previous.suffix.lower()} if previous else set()
-        if (len(kinds) == 1 or kinds & set(TIER_SUFFIXES[:3])) and before != _letters(parts):
+        are_rivals = len(kinds) == 1 or kinds & {".srt", ".vtt", ".eaf"}
+        if are_rivals and _letters(before) != _letters(parts):
             raise Ambiguous(f"{file}: has other words than {previous}; move one of them away")
     return parts
 

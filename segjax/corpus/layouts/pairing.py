@@ -9,13 +9,16 @@ from itertools import islice
 from pathlib import Path
 
 from segjax.corpus.layouts.reading import Ambiguous, Reading
-from segjax.corpus.layouts.recordings import TIER_SUFFIXES, TRANSCRIPT_SUFFIXES
+from segjax.corpus.layouts.recordings import TRANSCRIPT_SUFFIXES
 from segjax.errors import InputError
 from segjax.formats.labels import Labels
 from segjax.formats.text import read_lines, stream_lines
+from segjax.formats.tiers import linked_media
 from segjax.formats.transcripts import locate_transcripts
 
-_LIST = re.compile(r"^text$|trans|prompts|sentences|line_index|\.trn$|\.done\.data$", re.IGNORECASE)
+_LIST = re.compile(
+    r"^text$|^trans\.|transcript|prompts|sentences|line_index|^(?!hyp).*\.trn$|\.done\.data$", re.I
+)
 _FESTIVAL = re.compile(r'\s*\(\s*(\S+)\s+"(.*)"\s*\)\s*')
 _DOCUMENTS = (".xlsx", ".xls", ".ods", ".docx", ".odt", ".rtf", ".parquet", ".arrow")
 _LANGUAGE = re.compile(r"\.[a-z]{2,3}([-_]\w+)*$")  # as in talk.en-GB.srt
@@ -34,36 +37,38 @@ def _names(recording: Path) -> tuple[str, ...]:
 
 def paired(files: Sequence[Path], recordings: Sequence[Path]) -> dict[Path, list[Path]]:
     """The transcripts of each recording that has some, in the order of TRANSCRIPT_SUFFIXES."""
-    named = defaultdict(list)
-    for suffix in TRANSCRIPT_SUFFIXES:
-        for file in (file for file in files if file.suffix.lower() == suffix):
-            shorter = _LANGUAGE.sub("", stem_of(file)) if suffix in TIER_SUFFIXES[:2] else None
-            for name in {stem_of(file), shorter or stem_of(file)}:
-                named[file.parts[:-1], name].append(file)
-
-    def own(recording: Path, folders: tuple[str, ...]) -> list[Path]:
-        return next(filter(None, (named.get((folders, name)) for name in _names(recording))), [])
-
-    found = {file: own(file, file.parts[:-1]) for file in recordings}
-    # A second tree has the recordings' folders, under a root of its own.
+    found: dict[Path, list[Path]] = defaultdict(list)
     homes = {file.parts[:-1] for file in recordings}
-    # A name that has its transcript beside it elsewhere is one that each speaker's folder has.
     stems = {name for file in recordings for name in _names(file)}
-    stems -= {stem_of(file) for file in recordings if found[file]}
-    apart = {key: named[key] for key in named if key[0] not in homes and key[1] in stems}
-    theirs, named = {name for home in homes for name in home}, defaultdict(list)
-    for suffix in TRANSCRIPT_SUFFIXES:  # each kind may have its own tree, as lab/ and txt/
-        keys = [
-            key for key, found_ in apart.items() if any(f.suffix.lower() == suffix for f in found_)
-        ]
-        root = set.intersection(*(set(folders) for folders, _ in keys)) - theirs if keys else set()
-        for folders, name in keys:
-            inner = tuple(folder for folder in folders if folder not in root)
-            named[inner, name] += [f for f in apart[folders, name] if f.suffix.lower() == suffix]
-    shared = {name for folders, _ in named for name in folders}
-    for file in recordings if named else ():
-        found[file] = found[file] or own(file, tuple(n for n in file.parts[:-1] if n in shared))
-    return {file: transcripts for file, transcripts in found.items() if transcripts}
+    for suffix in TRANSCRIPT_SUFFIXES:  # each kind may have a tree of its own, as lab/ and txt/
+        named = defaultdict(list)
+        for file in (file for file in files if file.suffix.lower() == suffix):
+            named[file.parts[:-1], _recording_of(file, stems)].append(file)
+        # A name that has a transcript beside it somewhere may be in every speaker's folder.
+        apart = stems - {name for folders, name in named if folders in homes}
+        tree = {key: own for key, own in named.items() if key[1] in apart}
+        # A second tree has the recordings' folders, under a root of its own.
+        root = set.intersection(*(set(folders) for folders, _ in tree)) if tree else set()
+        root -= {name for home in homes for name in home}
+        tree = {(tuple(n for n in key[0] if n not in root), key[1]): x for key, x in tree.items()}
+        shared = {name for folders, _ in tree for name in folders}
+        for file in recordings if named else ():
+            folders = file.parts[:-1]
+            inner = tuple(name for name in folders if name in shared)
+            for name in dict.fromkeys(_names(file)):
+                if own := named.get((folders, name)) or tree.get((inner, name)):
+                    found[file] += own
+                    break
+    return dict(found)
+
+
+def _recording_of(transcript: Path, stems: set[str]) -> str:
+    """Its own stem, or else that less a subtitle's language, or the one that an ELAN file names."""
+    stem, kind = stem_of(transcript), transcript.suffix.lower()
+    if stem in stems or kind not in (".srt", ".vtt", ".eaf"):
+        return stem
+    names = linked_media(transcript) if kind == ".eaf" else [_LANGUAGE.sub("", stem)]
+    return next((name for name in names if name in stems), stem)
 
 
 def lists_recordings(file: Path, stems: set[str], reading: Reading) -> bool:
@@ -92,7 +97,12 @@ def read_list(file: Path, stems: set[str], reading: Reading) -> dict[str, Labels
     """The entries of a file such as transcripts.txt: `id words`, `words (id)` or Festival's."""
     if not (_LIST.search(file.name) and lists_recordings(file, stems, reading)):
         return {}
-    lines = enumerate(read_lines(file, reading.encoding), 1)
+    lines = list(enumerate(read_lines(file, reading.encoding), 1))
+    # Of a table with further columns and no header that we know, any may be the text.
+    if file.suffix == ".csv" or any(
+        re.search(r"\S\t+\S.*\t+\S|^\S*[|{]", x) for _, x in lines[:50]
+    ):
+        return {}
     found = {
         m[1]: (m[2].split(), f"{file}:{n}") for n, line in lines if (m := _FESTIVAL.fullmatch(line))
     }
