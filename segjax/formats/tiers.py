@@ -77,6 +77,7 @@ def read_subtitles(path: Path, encoding: str | None, rejected: dict[str, str]) -
     timings = [index for index, line in enumerate(lines) if "-->" in line]
     if not timings and any(line.strip() for line in lines[1:]):
         raise InputError(f"{path}: has no cue with times such as 00:00:01,000 --> 00:00:04,000")
+    lines += ["", "0"]  # or a last line of digits would pass for the next cue's number
     # Automatic captions time each word, and show each line again above the next.
     rolls, shown, voices = any(map(_WORD_TIME.search, lines)), [""], defaultdict(list)
     for first, stop in pairwise([*timings, len(lines)]):

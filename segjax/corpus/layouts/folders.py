@@ -12,7 +12,7 @@ from itertools import takewhile
 from pathlib import Path
 
 from segjax.corpus.layouts import manifest, pairing
-from segjax.corpus.layouts.marks import marked_corpus, read_levels, with_labels
+from segjax.corpus.layouts.marks import marked_corpus, with_labels
 from segjax.corpus.layouts.pairing import stem_of
 from segjax.corpus.layouts.reading import Ambiguous, Reading
 from segjax.corpus.layouts.recordings import (
@@ -24,7 +24,7 @@ from segjax.corpus.layouts.recordings import (
     made_unique,
     utterance_from_file,
 )
-from segjax.corpus.layouts.tiers import with_tiers
+from segjax.corpus.layouts.tiers import read_levels, with_tiers
 from segjax.corpus.utterances import Corpus, Utterance
 from segjax.errors import InputError
 from segjax.files import RECORD, was_read

@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import Any, cast
 
 from segjax.corpus.layouts import lhotse
-from segjax.corpus.layouts.marks import marked_corpus, read_levels, with_labels
+from segjax.corpus.layouts.marks import marked_corpus, with_labels
 from segjax.corpus.layouts.reading import Ambiguous, Reading
 from segjax.corpus.layouts.recordings import (
     TIER_SUFFIXES,
@@ -22,7 +22,7 @@ from segjax.corpus.layouts.recordings import (
     utterance_from_file,
 )
 from segjax.corpus.layouts.table import HEADERLESS, NumberColumn, read_rows
-from segjax.corpus.layouts.tiers import with_tiers
+from segjax.corpus.layouts.tiers import read_levels, with_tiers
 from segjax.corpus.utterances import Corpus, Utterance
 from segjax.errors import InputError
 from segjax.files import note_read
@@ -207,7 +207,8 @@ class _Table:
         end = self._number("end", cells["end"], origin) if "end" in cells else None
         is_whole = start is None and end is None
         if end is None and "duration" in cells:
-            end = round((start or 0) + self._number("duration", cells["duration"], origin), 9)
+            duration = self._number("duration", cells["duration"], origin)
+            end = round((start or 0) + duration, 9) if duration else None  # to NeMo, 0 is all
         utterance = utterance_from_file(
             self.prefix + (cells.get("id") or self._default_id(audio, is_whole, start, end)),
             self.locate(audio, origin),

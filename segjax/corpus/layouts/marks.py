@@ -9,26 +9,18 @@ from pathlib import Path
 from segjax.corpus.layouts.reading import Reading
 from segjax.corpus.utterances import Corpus, Utterance
 from segjax.errors import InputError
-from segjax.formats.labels import Labels, read_lab
+from segjax.formats.labels import Labels
 from segjax.formats.records import Span
-from segjax.formats.textgrid import read_textgrid
 
 logger = logging.getLogger(__name__)
 
 SILENCE_LABELS = frozenset({"sil", "sp", "pau", "h#", "<sil>", "!sil", "<s>", "</s>"})
 
 
-def read_levels(path: Path, reading: Reading) -> dict[str, Labels]:
-    """The labels of a .lab or TextGrid by level: "words", "phones", or "auto" if not known."""
-    if path.suffix.lower() != ".textgrid":
-        return {reading.label_level: read_lab(path, reading.encoding)}
-    return levels_of(read_textgrid(path, reading.encoding), path, reading)
-
-
 def levels_of(
     tiers: Mapping[str, tuple[Span, ...]], path: Path, reading: Reading
 ) -> dict[str, Labels]:
-    """The same for one speaker's tiers."""
+    """One speaker's tiers by level: "words", "phones", or "auto" if it is not known."""
     named = [
         (level, spans)
         for level, hint in (("words", "word"), ("phones", "phon"))

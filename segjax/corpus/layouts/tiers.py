@@ -1,19 +1,24 @@
 """The utterances of timed tiers, from Praat, ELAN or subtitles: a sentence in each interval."""
 
 import logging
+import math
 import re
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from dataclasses import replace
-from itertools import permutations
+from itertools import pairwise, permutations
 from pathlib import Path
 from statistics import median
 
 from segjax.corpus.layouts.marks import SILENCE_LABELS, levels_of, with_labels
 from segjax.corpus.layouts.reading import Ambiguous, Reading
+from segjax.corpus.layouts.recordings import TIER_SUFFIXES
 from segjax.corpus.utterances import Utterance
+from segjax.corpus.waveforms import recording_seconds
 from segjax.errors import InputError
-from segjax.formats.audio import END_TOLERANCE, recording_length
+from segjax.formats.audio import recording_length
+from segjax.formats.labels import Labels, read_lab
 from segjax.formats.records import Span
 from segjax.formats.textgrid import read_textgrid
 from segjax.formats.tiers import Tier, read_eaf, read_subtitles
@@ -43,10 +48,12 @@ def with_tiers(
     whole: Utterance, path: Path, reading: Reading, rejected: dict[str, str]
 ) -> list[Utterance]:
     """A recording with the marks of its words and phones, or cut into its sentences."""
-    kind, tiers = path.suffix.lower(), read_tiers(path, reading, rejected)
+    kind, tiers = path.suffix.lower(), _read_tiers(path, reading, rejected)
     filled = [tier for tier in tiers if _spoken(tier)]
     if kind in (".srt", ".vtt"):
-        return _widened([*_sentences(whole, filled, path)]) or [replace(whole, words=())]
+        return (
+            _widened([*_sentences(whole, filled, path)]) if filled else [replace(whole, words=())]
+        )
     marks = {tier.name: tier.spans for tier in filled if _is_marks(tier)}
     rest = [tier for tier in filled if tier.name not in marks]
     if reading.label_level != "sentences":
@@ -66,7 +73,18 @@ def with_tiers(
     return parts or [replace(whole, words=())]
 
 
-def read_tiers(path: Path, reading: Reading, rejected: dict[str, str]) -> list[Tier]:
+def read_levels(path: Path, reading: Reading) -> dict[str, Labels]:
+    """The labels of a .lab or of one speaker's tiers, by level."""
+    if path.suffix.lower() not in TIER_SUFFIXES:
+        return {reading.label_level: read_lab(path, reading.encoding)}
+    faults: dict[str, str] = {}
+    tiers = {tier.name: tier.spans for tier in _read_tiers(path, reading, faults)}
+    if faults:
+        raise InputError(next(iter(faults.values())))
+    return levels_of(tiers, path, reading)
+
+
+def _read_tiers(path: Path, reading: Reading, rejected: dict[str, str]) -> list[Tier]:
     if (kind := path.suffix.lower()) in (".srt", ".vtt"):
         return read_subtitles(path, reading.encoding, rejected)
     if kind == ".eaf":
@@ -157,21 +175,19 @@ def _widened(cues: list[Utterance]) -> list[Utterance]:
     """The cues in order, each with up to half of the pause on either side."""
     cues = sorted(cues, key=lambda cue: cue.start or 0)
     starts, ends = [cue.start or 0.0 for cue in cues], [cue.end or 0.0 for cue in cues]
-    length = recording_length(str(cues[0].audio)) if cues else 0.0
-    pauses = [
-        2 * starts[0] if cues else 0,
-        *(b - a for a, b in zip(ends, starts[1:], strict=False)),
-    ]
-    pauses += [2 * (length - end) for end in ends[-1:]]
+    length = recording_length(str(cues[0].audio))
+    with suppress(InputError):  # a damaged file is named when its samples are wanted
+        if length < max(ends) + _CUE_MARGIN:  # a header may only estimate it
+            length = recording_seconds(cues[0])
+    pauses = [math.inf, *(b - a for a, b in zip(ends, starts[1:], strict=False)), math.inf]
     margins = [min(max(pause / 2, 0), _CUE_MARGIN) for pause in pauses]
     return [
-        replace(
-            cue,
-            start=starts[i] - margins[i],
-            end=ends[i] + margins[i + 1],
-            rough_times=ends[i] < length + END_TOLERANCE,
+        replace(cue, start=max(start - before, 0), end=min(end + after, length), rough_times=True)
+        if start < length
+        else cue
+        for cue, start, end, (before, after) in zip(
+            cues, starts, ends, pairwise(margins), strict=True
         )
-        for i, cue in enumerate(cues)
     ]
 
 
