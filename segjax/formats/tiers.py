@@ -4,7 +4,7 @@ import html
 import re
 from collections import defaultdict
 from contextlib import suppress
-from itertools import pairwise, takewhile
+from itertools import pairwise
 from pathlib import Path
 from typing import NamedTuple
 from urllib.parse import unquote
@@ -82,8 +82,11 @@ def read_subtitles(path: Path, encoding: str | None, rejected: dict[str, str]) -
     rolls, shown, voices = any(map(_WORD_TIME.search, lines)), [""], defaultdict(list)
     for first, stop in pairwise([*timings, len(lines)]):
         # pysubs2 would take WebVTT's notes and the names of cues for text, so it gets one cue.
-        cue = takewhile(bool, lines[first:stop]) if kind == "vtt" else lines[first : stop + 1]
-        text = _WORD_TIME.sub("", "\n".join(cue))
+        text = _WORD_TIME.sub("", "\n".join(lines[first:stop]))
+        text, *rest = re.split(r"\n\n" if kind == "vtt" else r"(?<=\n\n\d)\d*\s*\n(?=.)", text)
+        if rest and kind == "srt":
+            origin = f"{path}:{first + len(text.splitlines())}"
+            rejected[origin] = f"{origin}: this cue has no times"
         events = pysubs2.SSAFile.from_string(text, kind, keep_html_tags=True)
         if not (events and lines[first].count("-->") == 1 and events[0].start < events[0].end):
             origin = f"{path}:{first + 1}"

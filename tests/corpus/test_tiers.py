@@ -172,3 +172,11 @@ def test_an_elan_file_may_name_its_recording_and_where_it_starts(read):
     header = f'<HEADER>{media}TIME_ORIGIN="500"/></HEADER>'
     text = eaf(("a", "", "", [ONE]))["talk.eaf"].replace("<HEADER/>", header)
     assert read({"checked by Ann.eaf": text}) == [(None, "go on now", 1.5, 4.5)]
+
+
+def test_a_cue_without_times_is_not_added_to_the_one_before(read, caplog):
+    cues = (
+        "1\n00:00:01,000 --> 00:00:04,000\ngo\n\n2\nlost\n\n3\n00:00:05,000 --> 00:00:08,000\nstop"
+    )
+    assert [row[1] for row in read({"talk.srt": cues})] == ["go", "stop"]
+    assert "talk.srt:5: this cue has no times" in caplog.text
