@@ -87,7 +87,9 @@ def read_subtitles(path: Path, encoding: str | None, rejected: dict[str, str]) -
         if rest and kind == "srt":
             origin = f"{path}:{first + len(text.splitlines())}"
             rejected[origin] = f"{origin}: this cue has no times"
-        events = pysubs2.SSAFile.from_string(text, kind, keep_html_tags=True)
+        events = pysubs2.SSAFile.from_string(
+            text + "\n\n0" * (kind == "vtt"), kind, keep_html_tags=True
+        )
         if not (events and lines[first].count("-->") == 1 and events[0].start < events[0].end):
             origin = f"{path}:{first + 1}"
             rejected[origin] = f"{origin}: expected `start --> end`, with start < end"

@@ -60,7 +60,8 @@ spoken
 Lost.
 
 00:00:05.000 --> 00:00:08.000
-&gt;&gt; Stop at 7
+&gt;&gt; Stop at
+7
 """
 
 
