@@ -1,7 +1,7 @@
 #!/usr/bin/env bash
 # Trains on every host of a Cloud TPU slice that already exists.
 #   launch/cloud_tpu.sh TPU_NAME ZONE --corpus=CORPUS --out=MODEL [more flags]
-# Paths are as the hosts see them, on storage that all of them mount. After a pre-emption, the same
+# Paths are as the hosts see them, in a bucket or on a shared disk. After a pre-emption, the same
 # command resumes from MODEL.checkpoint. The TPU images of Ubuntu 22.04 have Python 3.10, so a host
 # without 3.11 or newer downloads one. This script has not run on a TPU.
 set -euo pipefail

@@ -2,6 +2,7 @@
 
 An output folder has a record of the files that segjax wrote there, with a hash of each. A file is
 replaced or removed only if it still matches that record, and a lock admits one writer at a time.
+A bucket has no lock and no renaming, but each of its files appears whole.
 """
 
 import csv
@@ -11,6 +12,7 @@ import logging
 import os
 import re
 import shutil
+import tempfile
 from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 from itertools import chain, count
@@ -21,6 +23,7 @@ from urllib.parse import quote
 import filelock
 
 from segjax.errors import InputError, abridged
+from segjax.paths import as_path, is_url
 
 logger = logging.getLogger(__name__)
 
@@ -29,7 +32,7 @@ _LONGEST_NAME = 200  # bytes; file systems allow 255, and a suffix follows
 _FORMULA = re.compile(r"(?!-?\d+(\.\d+)?$)[-=+@\t\r]")  # as a spreadsheet would take it
 
 # For each running command, the files that it has read, under the identity of each.
-_inputs: list[dict[tuple[int, int], str]] = []
+_inputs: list[dict[tuple[int, int] | str, str]] = []
 
 
 @contextmanager
@@ -64,8 +67,10 @@ def refuse_replacing(paths: Iterable[Path]) -> None:
         )
 
 
-def _identity(path: Path | str) -> tuple[int, int] | None:
+def _identity(path: Path | str) -> tuple[int, int] | str | None:
     """The same for every name of one file, whether by a link or in another case."""
+    if is_url(path):
+        return str(as_path(path))
     with suppress(OSError, ValueError):
         status = Path(path).stat()
         return status.st_dev, status.st_ino
@@ -103,8 +108,10 @@ def write_table(path: Path, header: Sequence[str], rows: Iterable[Sequence[Any]]
 
 def write_atomically(path: Path, content: bytes) -> None:
     """Replace `path` in one step, so that a kill or a full disk leaves the old file whole."""
-    _refuse_url(path)
     refuse_replacing([path])
+    if is_url(path):
+        path.write_bytes(content)
+        return
     partial = path.with_name(path.name + ".partial")
     try:
         with partial.open("wb") as file:
@@ -116,14 +123,8 @@ def write_atomically(path: Path, content: bytes) -> None:
         partial.unlink(missing_ok=True)
 
 
-def _refuse_url(path: Path) -> None:
-    if len(path.parts) > 1 and re.fullmatch(r"[A-Za-z][A-Za-z0-9+.-]+:", path.parts[0]):
-        raise InputError(f"{path}: is a URL, and segjax writes only files; mount the bucket")
-
-
 def refuse_occupied(folder: Path, overwrite: bool) -> None:
     """What a killed run has left is no result, so the same command may finish it."""
-    _refuse_url(folder)
     if folder.exists() and not folder.is_dir():
         raise InputError(f"{folder}: is a file, not a folder")
     entries = folder.iterdir() if folder.exists() else ()
@@ -139,8 +140,15 @@ def locked(folder: Path) -> Iterator[None]:
     What a job keeps in the workspace outlives a failure or a kill, for the next to go on from.
     """
     refuse_occupied(folder, overwrite=True)
-    made = [path for path in (folder, *folder.parents) if not path.exists()]
     workspace = folder / WORKSPACE
+    if is_url(folder):
+        (workspace / "lock").write_bytes(b"")  # makes the folder, and shows that we may write
+        yield
+        bucket: Any = workspace
+        with suppress(FileNotFoundError):
+            bucket.fs.rm(bucket.path, recursive=True)
+        return
+    made = [path for path in (folder, *folder.parents) if not path.exists()]
     try:
         if workspace.is_symlink():
             raise InputError(f"{workspace}: is a link; remove it")
@@ -181,6 +189,8 @@ def new_folder(
         refuse_occupied(folder, overwrite)
         refuse_changed(folder, model)
         staged = folder.resolve() / WORKSPACE / "new"
+        if is_url(folder):
+            staged = Path(tempfile.mkdtemp(prefix="segjax-"))
         shutil.rmtree(staged, ignore_errors=True)
         staged.mkdir()
         cleaning.callback(shutil.rmtree, staged, ignore_errors=True)
@@ -216,8 +226,11 @@ def _move_in(staged: Path, folder: Path, outdated: Collection[str], model: Seque
     for name in removed:
         (folder / name).unlink(missing_ok=True)
     for name, place in places.items():
-        (folder / place).parent.mkdir(parents=True, exist_ok=True)
-        (staged / name).replace(folder / place)
+        if is_url(folder):
+            write_atomically(folder / place, (staged / name).read_bytes())
+        else:
+            (folder / place).parent.mkdir(parents=True, exist_ok=True)
+            (staged / name).replace(folder / place)
     final = {n: own for n, own in record.items() if n not in removed}
     final |= {places[name]: [own] for name, own in new.items()}
     write_atomically(folder / RECORD, json.dumps(final, indent=1, sort_keys=True).encode())
@@ -251,7 +264,10 @@ def _places(
 
 def _may_replace(folder: Path, name: str, record: Mapping[str, list[str]]) -> bool:
     """Whether the place is free, or holds what segjax put there. A link is never followed."""
-    path, parents = folder / name, [folder / parent for parent in Path(name).parents[:-1]]
+    path, parents = (
+        folder / name,
+        [folder / parent.as_posix() for parent in Path(name).parents[:-1]],
+    )
     if any(p.is_symlink() or p.is_file() for p in parents) or path.is_symlink():
         return False
     return not path.exists() or (path.is_file() and _hash(path) in record.get(name, ()))

@@ -7,10 +7,13 @@ import numpy as np
 import pytest
 import soundfile
 
+from segjax.cli.main import main
 from segjax.corpus.load import load_corpus, summary
 from segjax.errors import InputError
 from segjax.formats.audio import read_audio
 from segjax.paths import as_path
+from segjax.training import checkpoints
+from tests import toy
 from tests.corpus.test_layouts import make
 
 CORPORA = {
@@ -71,3 +74,36 @@ def test_features_and_faults_in_a_bucket(tmp_path, bucket):
 def test_a_web_address_is_never_opened():
     with pytest.raises(InputError, match="download it"):
         as_path("https://corpus.invalid/a.wav")
+
+
+def test_a_job_may_keep_everything_in_a_bucket(tmp_path, bucket, monkeypatch, capsys):
+    toy.write(toy.corpus(), tmp_path / "local")
+    data, model, out = bucket(), as_path("memory://bucket/model"), as_path("memory://bucket/out")
+    monkeypatch.chdir(tmp_path)
+    train = [
+        "train",
+        *toy.flags(corpus=data, lexicon=f"{data}/lexicon.txt", out=model, **toy.QUICK),
+    ]
+
+    def pre_empted(*arguments, save=checkpoints.save):
+        save(*arguments)
+        raise KeyboardInterrupt
+
+    with monkeypatch.context() as patch:
+        patch.setattr(checkpoints, "save", pre_empted)
+        assert main(train) == 130
+    assert main(train) == 0
+    assert "resuming from memory://bucket/model.checkpoint" in capsys.readouterr().err
+    assert sorted(path.name for path in model.parent.iterdir()) == ["data", "model"]
+    assert main(train) == 0 and "is already trained" in capsys.readouterr().out
+
+    flags = toy.flags(model_dir=model, corpus=data, out=out)
+    assert main(["align", *flags]) == 0
+    assert main(["align", *flags]) == 1 and "is not empty" in capsys.readouterr().err
+    (out / "000000.TextGrid").write_text("corrected")
+    assert main(["align", "--overwrite", *flags]) == 0
+    assert (out / "000000.TextGrid").read_text() == "corrected"
+    assert (out / "new/000000.TextGrid").exists() and not (out / ".segjax-partial").exists()
+    assert main(["decode", "--overwrite", *flags]) == 0
+    assert main(["score", *toy.flags(ref=out / "ref.trn", hyp=out / "hyp.trn")]) == 0
+    assert not list(tmp_path.iterdir())

@@ -10,13 +10,14 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from segjax.adaptation.speakers import fit_speakers
+from segjax.alignment import cues
 from segjax.alignment.any_speech import MOST_NODES
 from segjax.alignment.attempts import Attempt, best_attempts
 from segjax.alignment.quality import SUSPECT, Quality
 from segjax.corpus.channels import whole_id
 from segjax.corpus.feature_set import FeatureSet
 from segjax.corpus.reading import Unreadable
-from segjax.corpus.utterances import Corpus, where
+from segjax.corpus.utterances import Corpus, Utterance, where
 from segjax.errors import InputError, abridged
 from segjax.formats.records import Words
 from segjax.graphs.builder import MAX_NODES
@@ -105,10 +106,23 @@ def align_corpus(
     """`align` of speech that can be read, with the failures."""
     model, aligning = configure(model, Aligning, options)
     adapter = functools.partial(fit_speakers, passes=_ADAPTING)
-    speech = model_features(model, corpus.utterances, aligning, _first_pass, adapter)
-    model, speech = scored_by(scorer, model, speech)
-    chosen = range(len(speech.utterances))
-    found = _align(model, speech, chosen, aligning.components, scorer is not None)
+
+    def of(utterances: Sequence[Utterance]) -> Alignments:
+        speech = model_features(model, utterances, aligning, _first_pass, adapter)
+        # The features come with the lexicon's spellings, and the output keeps the user's.
+        written = {u.id: u.words for u in utterances}
+        as_written = tuple(replace(u, words=written[whole_id(u)]) for u in speech.utterances)
+        speech = replace(speech, utterances=as_written)
+        scoring, speech = scored_by(scorer, model, speech)
+        chosen = range(len(speech.utterances))
+        return _align(scoring, speech, chosen, aligning.components, scorer is not None)
+
+    normaliser = Normaliser(model.inventory.lexicon)
+    moved = cues.retimed(corpus.utterances, normaliser, lambda runs: of(runs).aligned)
+    found = of([moved.get(u.id, u) for u in corpus.utterances])
+    for u in (u for u in corpus.utterances if u.id in moved and u.id in found.aligned):
+        shift = (moved[u.id].start or 0) - (u.start or 0)  # times count from the corpus's start
+        found.aligned[u.id] = cues.shifted(found.aligned[u.id], shift)
     if counts := [f"{word} ({count})" for word, count in found.unknown.most_common()]:
         logger.warning("not in the lexicon, so aligned as any speech: %s", abridged(counts))
     return found

@@ -6,7 +6,6 @@ import math
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from pathlib import Path
 from typing import Any
 
 from segjax.alignment.align import (
@@ -32,6 +31,7 @@ from segjax.files import WORKSPACE, refuse_replacing
 from segjax.model.model import Model
 from segjax.model.store import save_model
 from segjax.options import option, same_as, select
+from segjax.paths import as_path
 from segjax.training.settings import Training
 
 logger = logging.getLogger(__name__)
@@ -54,15 +54,17 @@ class WithoutAModel:
 
 def align(arguments: Sequence[str]) -> None:
     given, options = task_flags("align", arguments, Aligning, [AlignmentOutput, WithoutAModel], ())
-    output, out = select(AlignmentOutput, given), Path(given["out"])
+    output, out = select(AlignmentOutput, given), as_path(given["out"])
     if given.get("model_dir") and "recipe" in given:
         raise InputError("--recipe: is for training a model, so it cannot go with --model_dir")
     outdated = set(OPTIONAL_FILES["align"])
     with output_folder(given, outdated) as folder:
         model = read_model(given) if given.get("model_dir") else None
         corpus = read_corpus(given, "all", own_language=model is None)
-        grids = plan_grids(corpus, Path(given["corpus"]) if output.mirror else None)
-        refuse_replacing(out / grid.path for grid in grids)  # before the work, not after it
+        grids = plan_grids(corpus, as_path(given["corpus"]) if output.mirror else None)
+        refuse_replacing(
+            out / grid.path.as_posix() for grid in grids
+        )  # before the work, not after it
         outdated |= files_of(corpus, grids)
         if model is None:
             aligner = _trained_on(corpus, given)
@@ -95,7 +97,7 @@ def _trained_on(corpus: Corpus, given: Mapping[str, Any]) -> Model:
     logger.info("there is no --model_dir, so a model is trained on the corpus first")
     options = {**only(given, WithoutAModel), "labels": "transcripts"}
     options["feature_cache"] = given.get("feature_cache")
-    checkpoint = Path(given["out"], WORKSPACE, f"{run_key(given, corpus)}.checkpoint")
+    checkpoint = as_path(given["out"]) / WORKSPACE / f"{run_key(given, corpus)}.checkpoint"
     try:
         return train(corpus, checkpoint=checkpoint, **options)
     except Unreadable as error:

@@ -18,6 +18,7 @@ from segjax.formats.records import Span
 from segjax.formats.textgrid import write_textgrid
 from segjax.formats.transcripts import write_ctm
 from segjax.graphs.inventory import SILENCE
+from segjax.paths import as_path
 
 _LEVELS = ("words", "phones")
 _ROUNDING = 1e-3  # seconds by which a part's end, cut to whole samples, may pass the next's start
@@ -45,7 +46,7 @@ def plan_grids(corpus: Corpus, mirrored: Path | None) -> list[Grid]:
             groups[str(u.recording) if whole else u.id, whole].append(u)
     files = [source.parent for source, _ in groups if isinstance(source, Path)]
     base = _absolute(mirrored or "")
-    root = os.path.commonpath([base if base.is_dir() else base.parent, *files])
+    root = os.path.commonpath([base if as_path(mirrored or "").is_dir() else base.parent, *files])
 
     def name(source: str | Path) -> str:
         if isinstance(source, Path):
@@ -90,7 +91,7 @@ def write_alignments(
 
 def _absolute(path: Path | str) -> Path:
     """Without following links: a corpus is often a folder of links to the recordings."""
-    return Path(os.path.normpath(Path(path).absolute()))
+    return Path(os.path.normpath(Path(str(path)).absolute()))
 
 
 def _spans(found: Aligned, level: str, offset: float = 0.0) -> list[Span]:

@@ -1,7 +1,6 @@
 """absl flags made from the options' dataclasses, so that each option is declared once."""
 
 import dataclasses
-import re
 import typing
 from collections.abc import Collection, Mapping, Sequence
 from typing import Any
@@ -11,6 +10,7 @@ from absl import flags
 from segjax.cli import help as help_text
 from segjax.errors import InputError
 from segjax.options import names
+from segjax.paths import is_url
 
 _DEFINERS: dict[Any, Any] = {
     bool: flags.DEFINE_boolean,
@@ -20,8 +20,7 @@ _DEFINERS: dict[Any, Any] = {
     Any: flags.DEFINE_string,  # Python callers may pass an object in place of its path
     tuple: flags.DEFINE_list,
 }
-_URL = re.compile(r"[A-Za-z][A-Za-z0-9+.-]+://")
-_MAY_BE_URLS = ("compilation_cache", "credit", "keywords")  # JAX itself opens the first
+_ONLY_LOCAL = ("feature_cache", "plugin", "checkpoints", "data_dirs", "result_dir")
 
 
 def parse(
@@ -68,11 +67,8 @@ def _refuse_urls(given: Mapping[str, Any]) -> None:
     """As a path, gs://bucket would be a local folder `gs:`, which a pre-empted machine loses."""
     for name, value in given.items():
         for item in value if isinstance(value, list) else [value]:
-            if isinstance(item, str) and _URL.match(item) and name not in _MAY_BE_URLS:
-                raise InputError(
-                    f"{name}={item}: is a URL, and segjax reads and writes only files; mount the "
-                    "bucket, as with gcsfuse, and give the mounted path"
-                )
+            if name in _ONLY_LOCAL and is_url(item):
+                raise InputError(f"{name}={item}: is a URL, and this flag takes only a local path")
 
 
 def only(given: Mapping[str, Any], *groups: Any) -> dict[str, Any]:

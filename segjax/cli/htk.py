@@ -24,6 +24,7 @@ from segjax.language.ngram import write_ngram
 from segjax.model import htk_export, htk_import, store
 from segjax.model.model import Model
 from segjax.options import option, same_as, select
+from segjax.paths import as_path
 from segjax.tasks import DecoderOptions, model_features
 
 logger = logging.getLogger(__name__)
@@ -77,8 +78,8 @@ def export_htk(arguments: Sequence[str]) -> None:
     given = parse("export_htk", arguments, groups, ("model_dir", "out"))
     set_up(given)
     model, output = store.load_model(given["model_dir"]), select(Output, given)
-    note_read(*Path(given["model_dir"]).iterdir())
-    exported, out = htk_export.to_htk(model, select(Htk, given).silence), Path(output.out)
+    note_read(*as_path(given["model_dir"]).iterdir())
+    exported, out = htk_export.to_htk(model, select(Htk, given).silence), as_path(output.out)
     with new_folder(out, output.overwrite, (_BIGRAM, _WHOLE_NGRAM, _NETWORK)) as folder:
         write_hmmdefs(folder / "hmmdefs", exported.definitions)
         write_hmmlist(folder / "hmmlist", exported.listed)

@@ -22,6 +22,7 @@ from segjax.formats.slf import read_slf, write_slf
 from segjax.formats.transcripts import read_to_score, write_ctm, write_trn
 from segjax.metrics import wer
 from segjax.options import option, same_as
+from segjax.paths import as_path
 from segjax.recognition import recognise
 from segjax.recognition import rescore as rescoring
 from segjax.recognition.loops import Decoding
@@ -52,7 +53,7 @@ class Lattices:
 
 def rescore(arguments: Sequence[str]) -> None:
     with open_task("rescore", arguments, rescoring.Rescoring, [Lattices], ["lattice_dir"]) as task:
-        folder = Path(task.given["lattice_dir"])
+        folder = as_path(task.given["lattice_dir"])
         folder = folder / "lattices" if (folder / "lattices").is_dir() else folder
 
         def of_part(corpus: Corpus) -> Recognition:
@@ -60,7 +61,7 @@ def rescore(arguments: Sequence[str]) -> None:
             return rescoring.rescore(task.model, corpus, lattices, **task.options)
 
         result = recognise.joined(task.in_parts(of_part, task.corpus), task.corpus)
-        in_place = folder.resolve() == Path(task.given["out"], "lattices").resolve()
+        in_place = folder.resolve() == (as_path(task.given["out"]) / "lattices").resolve()
         if in_place:
             note_read(*folder.iterdir())
             logger.info("%s is this run's input, so the new lattices go to rescored/", folder)
@@ -77,7 +78,7 @@ def _read_lattices(folder: Path, corpus: Corpus, encoding: str | None) -> dict[s
         own = (part.id for part in by_channel(utterance, channels))
         for name in {utterance.id, *own}:
             paths = (folder / (safe_name(name) + s) for s in (".slf", ".lat", ".slf.gz", ".lat.gz"))
-            if path := next(filter(Path.exists, paths), None):
+            if path := next((path for path in paths if path.exists()), None):
                 lattices[name] = read_slf(path, encoding)
     return lattices
 

@@ -17,6 +17,7 @@ from segjax.corpus.reading import Unreadable
 from segjax.corpus.utterances import Corpus, Utterance
 from segjax.errors import InputError
 from segjax.files import WORKSPACE, files_read, note_read, write_atomically
+from segjax.paths import as_path, version
 from segjax.progress import progress
 
 logger = logging.getLogger(__name__)
@@ -49,7 +50,7 @@ def in_parts(
 
     Each part's result waits in the output folder's workspace until the command has ended well.
     """
-    workspace, key = Path(given["out"], WORKSPACE), run_key(given, corpus)
+    workspace, key = as_path(given["out"]) / WORKSPACE, run_key(given, corpus)
 
     def of_part(part: Sequence[Utterance]) -> tuple[list[T], dict[str, str]]:
         name = hashlib.sha256(ascii((key, [u.id for u in part])).encode()).hexdigest()
@@ -118,11 +119,10 @@ def _rough_seconds(utterance: Utterance) -> float:
         return utterance.end - (utterance.start or 0)
     if isinstance(utterance.audio, Path | str):
         with suppress(OSError, ValueError):
-            return Path(utterance.audio).stat().st_size / _BYTES_A_SECOND
+            return as_path(utterance.audio).stat().st_size / _BYTES_A_SECOND
     return _USUAL_SECONDS
 
 
-def _versions(paths: Iterable[str]) -> dict[str, tuple[int, int]]:
-    """The size and the time of change of each file that is there."""
-    found = {path: Path(path).stat() for path in paths if Path(path).is_file()}
-    return {path: (status.st_size, status.st_mtime_ns) for path, status in found.items()}
+def _versions(paths: Iterable[str]) -> dict[str, str]:
+    """The version of each file that is there."""
+    return {path: found for path in paths if (found := version(path))}

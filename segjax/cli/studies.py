@@ -16,6 +16,7 @@ from segjax.experiments.report import Report
 from segjax.features.settings import FrontEnd
 from segjax.files import new_folder
 from segjax.options import option, select
+from segjax.paths import as_path
 from segjax.training.settings import Training
 
 
@@ -29,7 +30,7 @@ def demo(arguments: Sequence[str]) -> None:
     given = parse("demo", arguments, [Demo, Output, Process])
     set_up(given)
     logging.getLogger("segjax.training").setLevel(logging.WARNING)
-    out, number = Path(given.get("out", "out/demo")), 1
+    out, number = as_path(given.get("out", "out/demo")), 1
     while "out" not in given and not given.get("overwrite") and out.exists():
         number += 1
         out = Path(f"out/demo-{number}")
@@ -45,9 +46,9 @@ def run(arguments: Sequence[str]) -> None:
     groups = [runs.Running, runs.Places, Output, *recorded, Process]
     given = parse("run", arguments, groups, ("experiment", "corpus", "out"))
     set_up(given)
-    with new_folder(Path(given["out"]), given.get("overwrite", False)) as folder:
+    with new_folder(as_path(given["out"]), given.get("overwrite", False)) as folder:
         report = runs.run(only(given, *recorded), select(runs.Places, given), folder)
-    _show(report, Path(given["out"]))
+    _show(report, as_path(given["out"]))
 
 
 def check(arguments: Sequence[str]) -> None:

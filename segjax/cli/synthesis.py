@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from pathlib import Path
 from typing import Any
 
 import soundfile
@@ -14,6 +13,7 @@ from segjax.corpus.waveforms import load_samples
 from segjax.files import new_folder, write_table
 from segjax.formats.lexicon import write_lexicon
 from segjax.options import option, select
+from segjax.paths import as_path
 
 # Sentences in little noise, by voices that differ enough for adaptation to matter.
 _STYLE: dict[str, Any] = {"max_words": 5, "variety": 2.0, "snrs": (25.0, 30.0)}
@@ -30,7 +30,7 @@ def synthesise(arguments: Sequence[str]) -> None:
     given = parse("synthesise", arguments, [Synthesis, Output, Process], ["out"])
     set_up(given, computes=False)
     options, output = select(Synthesis, given), select(Output, given)
-    with new_folder(Path(output.out), output.overwrite) as folder:
+    with new_folder(as_path(output.out), output.overwrite) as folder:
         corpus = synthetic_corpus(options.seed, options.voices, options.takes, **_STYLE)
         (folder / "audio").mkdir()
         rows = []

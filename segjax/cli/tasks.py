@@ -20,6 +20,7 @@ from segjax.files import new_folder, note_read, write_table
 from segjax.model.model import Model
 from segjax.model.store import ARRAYS, DESCRIPTION, load_model
 from segjax.options import option
+from segjax.paths import as_path
 from segjax.tasks import configure
 
 T = TypeVar("T")
@@ -71,7 +72,7 @@ def open_task(
         yield task
         if task.unread and not jax.process_index():
             write_table(folder / FAILED_LIST, ("id", "cause"), task.unread.items())
-    refuse_success(task.unread, Path(given["out"], FAILED_LIST))
+    refuse_success(task.unread, as_path(given["out"]) / FAILED_LIST)
 
 
 def task_flags(
@@ -93,7 +94,7 @@ def task_flags(
 
 
 def read_model(given: Mapping[str, Any]) -> Model:
-    note_read(*(Path(given["model_dir"], name) for name in (DESCRIPTION, ARRAYS)))
+    note_read(*(as_path(given["model_dir"]) / name for name in (DESCRIPTION, ARRAYS)))
     return load_model(given["model_dir"])
 
 
@@ -106,7 +107,7 @@ def with_language(model: Model, kind: type, options: Mapping[str, Any]) -> tuple
 @contextmanager
 def output_folder(given: Mapping[str, Any], outdated: Collection[str]) -> Iterator[Path]:
     """Only the first host writes there, in `hosts.from_first_host`."""
-    out, overwrite = Path(given["out"]), given.get("overwrite", False)
+    out, overwrite = as_path(given["out"]), given.get("overwrite", False)
     with ExitStack() as stack:
         opening = new_folder(out, overwrite, outdated)
         yield Path(hosts.from_first_host(lambda: str(stack.enter_context(opening))))

@@ -21,6 +21,7 @@ from segjax.features.settings import FrontEnd
 from segjax.files import locked, refuse_changed, refuse_occupied
 from segjax.model import store
 from segjax.options import option
+from segjax.paths import as_path
 from segjax.training import checkpoints, recipe
 from segjax.training import train as training
 from segjax.training.settings import Training, read_settings
@@ -41,7 +42,7 @@ def train(arguments: Sequence[str]) -> None:
     learning = [Training, family_fields(), FrontEnd]
     groups = [Input, Output, *learning, Reading, Degrading, Resuming, Cluster, Process]
     given = parse("train", arguments, groups, ("corpus", "out"))
-    options, out = only(given, *learning), Path(given["out"])
+    options, out = only(given, *learning), as_path(given["out"])
     read_settings(options)  # refuse a bad flag before the corpus is read
     set_up(given)
     with ExitStack() as stack:
@@ -52,7 +53,7 @@ def train(arguments: Sequence[str]) -> None:
 
 def _train(given: Mapping[str, Any], options: Mapping[str, Any], out: Path) -> None:
     place = given.get("checkpoint") or f"{out.resolve()}.checkpoint"
-    checkpoint = None if place == "none" else Path(place)
+    checkpoint = None if place == "none" else as_path(place)
     corpus = read_corpus(given, "train")
     overwrite, first_host = given.get("overwrite", False), jax.process_index() == 0
 
@@ -83,8 +84,8 @@ def _remove(checkpoint: Path | None) -> None:
 def _finished(out: Path, checkpoint: Path | None) -> Mapping[str, Any] | None:
     """The history of the model in `out`, or None if `out` may be written. Refuses anything else."""
     files = [out / name for name in _FILES]
-    history = store.load_model(out).history if all(map(Path.exists, files)) else None
-    if checkpoint is not None and checkpoint.exists() and any(map(Path.exists, files)):
+    history = store.load_model(out).history if all(file.exists() for file in files) else None
+    if checkpoint is not None and checkpoint.exists() and any(file.exists() for file in files):
         # A run that was killed while saving, or just after, may write its own files again.
         own = checkpoints.read(checkpoint.read_bytes(), checkpoint)[1].model.history
         if history is None or history == own:

@@ -18,6 +18,7 @@ from segjax.experiments import DRIVERS, runs
 from segjax.experiments.fingerprints import Fingerprint, changes
 from segjax.files import new_folder
 from segjax.options import option
+from segjax.paths import as_path
 
 logger = logging.getLogger(__name__)
 
@@ -72,7 +73,7 @@ def check(folder: Path, places: runs.Places, checking: Checking) -> Verdict:
     result = _read(folder)
     repeats = list(_repeats(result))
     flags = {**result.flags, "checkpoints": checking.checkpoints}
-    out = _unused(Path(checking.out)) if checking.out else None
+    out = _unused(as_path(checking.out)) if checking.out else None
     study, options, data = runs.prepare(flags, places)
     study = dataclasses.replace(study, defaults=result.defaults)
     if changed := changes(result.data, data):

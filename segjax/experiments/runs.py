@@ -23,6 +23,7 @@ from segjax.experiments.report import Report, plain
 from segjax.experiments.study import Fold, Study, as_flags, with_utterances
 from segjax.files import write_json
 from segjax.options import names, option, same_as, select
+from segjax.paths import as_path
 
 logger = logging.getLogger(__name__)
 
@@ -93,7 +94,9 @@ def prepare(flags: Mapping[str, Any], places: Places) -> tuple[Study, Any, Finge
     ]:
         raise InputError(f"{untranscribed[0].origin}: an experiment needs transcripts")
     files = [
-        Path(flags[name]) for name in FILE_FLAGS if name in flags and Path(flags[name]).is_file()
+        as_path(flags[name])
+        for name in FILE_FLAGS
+        if name in flags and as_path(flags[name]).is_file()
     ]
     used = folds[0].train.utterances + folds[0].test.utterances
     dev = load_corpus(places.corpus, running.dev_split, **reading) if running.dev_split else None

@@ -28,6 +28,7 @@ from segjax.model.acoustic import Parameters
 from segjax.model.language import assemble_language, describe_language
 from segjax.model.model import Adaptation, Model
 from segjax.options import refuse_unknown, select
+from segjax.paths import as_path
 
 FORMAT_VERSION = 2
 DESCRIPTION, ARRAYS = "model.json", "parameters.safetensors"
@@ -40,14 +41,14 @@ def save_model(model: Model, path: str | Path, *, overwrite: bool = False) -> No
     description, arrays = describe(model)
     content = safetensors.numpy.save(arrays)
     description["parameters_sha256"] = hashlib.sha256(content).hexdigest()
-    with new_folder(Path(path), overwrite, model=(DESCRIPTION, ARRAYS)) as folder:
+    with new_folder(as_path(path), overwrite, model=(DESCRIPTION, ARRAYS)) as folder:
         (folder / ARRAYS).write_bytes(content)
         write_json(folder / DESCRIPTION, description)
 
 
 def load_model(path: str | Path) -> Model:
     """Open a folder that `save_model` wrote, in this release or an earlier one."""
-    path = Path(path)
+    path = as_path(path)
     if not (path / DESCRIPTION).is_file():
         raise InputError(f"{path}: is not a segjax model: it has no {DESCRIPTION}")
     try:

@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,6 +16,7 @@ from segjax.model import store
 from segjax.model.language import LM_WEIGHT, WORD_PENALTY
 from segjax.model.model import Model, gaussians_of
 from segjax.options import option, refuse_unknown, same_as, select
+from segjax.paths import as_path
 from segjax.tasks import DecoderOptions
 
 RECIPES = ("mono", "triphone", "lda", "sat")
@@ -203,7 +203,7 @@ def _inherited(values: Mapping[str, Any]) -> dict[str, Any]:
     if not (start := values.get("init_model")):
         return {"init_model": None}
     if not isinstance(start, Model):
-        note_read(*Path(start).glob("*"))
+        note_read(*as_path(start).glob("*"))
         start = store.load_model(start)
     for name, value in vars(start.front_end).items():
         if values.get(name, value) != value:

@@ -9,6 +9,7 @@ from segjax.corpus.splits import hold_out
 from segjax.corpus.utterances import Corpus
 from segjax.lattices.tuning import tune_weights
 from segjax.model.model import Model
+from segjax.paths import as_path
 from segjax.recognition.recognise import decode
 from segjax.training import recipe
 from segjax.training.settings import read_settings
@@ -22,7 +23,7 @@ def train(corpus: Corpus, *, checkpoint: str | Path | None = None, **options: An
     checkpoint: a file that is rewritten after each iteration. The same call resumes from it.
     options: the flags of `segjax train`, such as `model`, `mixtures`, `states` and `seed`.
     """
-    path = None if checkpoint is None else Path(checkpoint)
+    path = None if checkpoint is None else as_path(checkpoint)
     settings = read_settings(options, corpus)
     model = recipe.fit(corpus, settings, path)
     if not settings.training.tune:

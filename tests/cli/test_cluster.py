@@ -2,15 +2,13 @@
 
 import logging
 import os
-import re
 
 import jax
 import pytest
 
 from segjax.cli import cluster
-from segjax.cli.main import COMMANDS, main
+from segjax.cli.main import main
 from segjax.errors import InputError
-from tests import interface
 
 
 @pytest.fixture(autouse=True)
@@ -92,16 +90,8 @@ def test_the_users_own_xla_flags_stay(monkeypatch):
     ]
 
 
-@pytest.mark.parametrize("command", COMMANDS)
-def test_a_bucket_is_refused_before_anything_is_written(command, tmp_path, monkeypatch, capsys):
+def test_a_flag_for_a_local_path_refuses_a_bucket(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
-    with pytest.raises(SystemExit) as helped:
-        main([command, "--help"])
-    needed = [f"{flag}=x" for flag in re.findall(r"--\w+", helped.value.usage)]
-    needed += ["x"] * (command == "check")
-    places = {"out", "checkpoint", "feature_cache", "corpus", "hyp"} & set(interface.flags(command))
-    assert places
-    for flag in places:
-        assert main([command, *needed, f"--{flag}=gs://bucket/a"]) == 1
-        assert f"{flag}=gs://bucket/a: is a URL" in capsys.readouterr().err
+    assert main(["train", "--corpus=x", "--out=x", "--feature_cache=memory://bucket/a"]) == 1
+    assert "feature_cache=memory://bucket/a: is a URL" in capsys.readouterr().err
     assert not list(tmp_path.iterdir())
