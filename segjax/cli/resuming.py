@@ -48,11 +48,11 @@ def in_parts(
 ) -> tuple[list[T], dict[str, str]]:
     """What `task` makes of each part of the corpus, and by id why any utterance could not be read.
 
-    Each part's result waits in the output folder's workspace until the command has ended well.
+    Each earlier part's result waits in the output folder's workspace until the command has ended well.
     """
     workspace, key = as_path(given["out"]) / WORKSPACE, run_key(given, corpus)
 
-    def of_part(part: Sequence[Utterance]) -> tuple[list[T], dict[str, str]]:
+    def of_part(part: Sequence[Utterance], is_last: bool) -> tuple[list[T], dict[str, str]]:
         name = hashlib.sha256(ascii((key, [u.id for u in part])).encode()).hexdigest()
         path, read_before = workspace / f"{name}.part", len(files_read())
         with suppress(OSError, ValueError, EOFError, pickle.UnpicklingError):
@@ -64,13 +64,14 @@ def in_parts(
                 note_read(*versions)
                 return found, {}
         found, unread = _of_readable(task, replace(corpus, utterances=tuple(part)))
-        if not unread and workspace.is_dir():  # another host may not see it
+        if not (unread or is_last) and workspace.is_dir():  # another host may not see it
             content = pickle.dumps((_versions(files_read()[read_before:]), found), protocol=5)
             write_atomically(path, hashlib.sha256(content).digest() + content)
         return found, unread
 
     def of_share(own: Corpus) -> list[tuple[list[T], dict[str, str]]]:
-        return [of_part(part) for part in progress(_parts(own.utterances), "speakers")]
+        parts = _parts(own.utterances)
+        return [of_part(part, part is parts[-1]) for part in progress(parts, "speakers")]
 
     shares = hosts.over_shares(of_share, corpus)
     done = [pair for share in shares for pair in share]

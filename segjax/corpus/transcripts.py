@@ -25,14 +25,14 @@ def for_training(corpus: Corpus, lexicon: Lexicon | None, learn_unknown: bool = 
     """The corpus with one spelling for each word: the lexicon's, or without one the commonest.
 
     learn_unknown: unknown words become `<unk>`, which the corpus's lexicon gains if it lacks it.
-    An utterance in which most words are unknown stays as it is.
+    An utterance with no known word stays as it is.
     """
     if lexicon is None:
         return _with_merged_spellings(corpus)
     utterances = in_words_of(lexicon, corpus.utterances)
     lacking = [[word for word in u.words or () if word not in lexicon] for u in utterances]
     learnt = [
-        own if learn_unknown and 2 * len(own) <= len(u.words or ()) else []
+        own if learn_unknown and len(own) < len(u.words or ()) else []
         for u, own in zip(utterances, lacking, strict=True)
     ]
     if not (unknown := sorted({word for own in learnt for word in own})):

@@ -46,13 +46,14 @@ def read_lexicon(path: str | Path, encoding: str | None = None) -> Lexicon:
     entries = [entry for entry in _entries(path, encoding) if entry.fields]
     weighted = all(e.fields[0] == "1" or _FRACTION.fullmatch(e.fields[0]) for e in entries)
     weighted &= any(len(entry.fields) > 1 for entry in entries)
-    # A phone may be named 1, as in X-SAMPA. A leading 1 is a probability if all lines have one,
-    # or if some have a fraction and no 1 stands where only a phone can.
-    one_is_phone = any("1" in e.fields[max(_probabilities(e.fields, True), 1) :] for e in entries)
-    mixed = not one_is_phone and any(_FRACTION.fullmatch(entry.fields[0]) for entry in entries)
+    # Phones may be named by numbers, as in X-SAMPA. A leading 1 is then a probability only if all
+    # lines have one, or if some have a fraction and no phone elsewhere is named 1.
+    named = {name for e in entries for name in e.fields[_probabilities(e.fields, True, False) :]}
+    numbered = any(map(_INTEGER.fullmatch, named))
+    mixed = "1" not in named and any(_FRACTION.fullmatch(entry.fields[0]) for entry in entries)
     pronunciations, chances = [], {}
     for word, _, fields, origin in entries:
-        count = _probabilities(fields, weighted or mixed)
+        count = _probabilities(fields, weighted or mixed or not numbered, numbered)
         if not (phones := tuple(fields[count:])):
             raise InputError(f"{origin}: {word[:40]!r} has no phones")
         pronunciations.append((word, phones[:-1] if phones[1:] and phones[-1] == "sp" else phones))
@@ -154,14 +155,16 @@ def _fields(line: str, separator: str | None) -> list[str]:
     return [word.strip(), *" ".join(rest).split()]
 
 
-def _probabilities(fields: Sequence[str], leading_one: bool) -> int:
+def _probabilities(fields: Sequence[str], leading_one: bool, numbered: bool) -> int:
     """How many fields come before the phones. Kaldi may add three numbers about silence.
 
     leading_one: whether a 1 at the start is a probability. No other whole number is one.
+    numbered: whether some phones are named by numbers.
     """
     fractions = [bool(_FRACTION.fullmatch(field)) for field in fields[:4]]
+    if not (fractions[0] or (fields[0] == "1" and (leading_one or any(fractions[1:])))):
+        return 0
     numbers = all(x or _INTEGER.fullmatch(f) for x, f in zip(fractions, fields, strict=False))
-    if numbers and len(fields) > 4 and any(fractions[1:]):
+    if numbers and len(fields) > 4 and (any(fractions[1:]) or not numbered):
         return 4
-    first = fractions[0] or (fields[0] == "1" and (leading_one or any(fractions[1:2])))
-    return 1 + len(list(takewhile(bool, fractions[1:]))) if first else 0
+    return 1 + len(list(takewhile(bool, fractions[1:])))

@@ -73,7 +73,7 @@ def roc(
     found = np.zeros(most + 1)
     for true, _ in rankings:
         found += np.bincount(np.cumsum(~true)[true], minlength=most + 1)
-    hours = sum(durations.values()) / 3600
+    hours = math.fsum(durations.values()) / 3600
     return Roc(np.arange(most + 1) / hours, np.cumsum(found) / len(occurrences))
 
 

@@ -78,9 +78,8 @@ def rescore(
 def _weights(rescoring: Rescoring, model: Model, old: Lattice, new: Lattice) -> dict[str, Any]:
     """Weights belong to a scale of acoustic scores. So a lattice keeps its own only if the model
     gives the scores that it already had."""
-    before, after = (sorted(link.acoustic for link in x.links) for x in (old, new))
-    if model.inventory.tree:  # its links were split by context, so only the best paths compare
-        before, after = ([score for _, score in best_paths(x)] for x in (old, new))
+    # Links are split by context, and merged if only their pauses differ, so whole paths compare.
+    before, after = ([score for _, score in best_paths(x)] for x in (old, new))
     same = len(before) == len(after) and np.allclose(before, after, rtol=1e-3, atol=0.01)
     return {
         name: getattr(old if same else model.language, name) if chosen is None else chosen

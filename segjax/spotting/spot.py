@@ -2,6 +2,7 @@
 
 import itertools
 import logging
+import math
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -165,7 +166,7 @@ def _metrics(parts: Sequence[Searched], reported: list[Hit]) -> dict[str, Any]:
     hits = [hit for part in parts for hit in part.hits if hit.utterance in durations]
     true = mark_hits([hit for hit in reported if hit.utterance in durations], said)
     return {
-        "hours": sum(durations.values()) / 3600,
+        "hours": math.fsum(durations.values()) / 3600,
         "occurrences": len(said),
         "true_hits": int(true.sum()),
         "false_alarms": int((~true).sum()),

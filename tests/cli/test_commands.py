@@ -107,16 +107,12 @@ def test_results_are_not_overwritten_unasked(saved, tmp_path, capsys):
     assert run("decode", out=tmp_path / "out", **saved) == 1
     assert "--overwrite" in capsys.readouterr().err
     assert (tmp_path / "out" / "hyp.trn").read_text() == "mine"
-    for name in ("nbest.tsv", "notes.txt"):
-        (tmp_path / "out" / name).touch()
+    (tmp_path / "out" / "hyp.trn").rename(tmp_path / "out" / "ref.trn")
+    assert run("decode", "--overwrite", "--nbest=2", out=tmp_path / "out", **saved) == 0
     assert run("decode", "--overwrite", out=tmp_path / "out", **saved) == 0
-    assert {p.name for p in (tmp_path / "out").iterdir()} == {
-        "hyp.trn",
-        "hyp.ctm",
-        "ref.trn",
-        "metrics.json",
-        "notes.txt",
-    }
+    assert (tmp_path / "out" / "ref.trn").read_text() == "mine"
+    names = {path.name for path in (tmp_path / "out").glob("[!.]*")}
+    assert names == {"hyp.trn", "hyp.ctm", "ref.trn", "metrics.json", "new"}
 
 
 def test_rescoring_in_place_keeps_all_the_old_lattices(saved, tmp_path):
@@ -157,7 +153,7 @@ def test_every_bad_file_is_named_with_its_cause(tmp_path, capsys):
         "audio,text\n" + "".join(f"{n}.wav,w\n" for n in ("nan", "cut", "empty", "gone"))
     )
     assert run("train", corpus=tmp_path / "m.csv", out=tmp_path / "model") == 1
-    _devices, _count, *lines = capsys.readouterr().err.splitlines()
+    _devices, _corpus, _count, *lines = capsys.readouterr().err.splitlines()
     for line, (name, cause) in zip(
         lines,
         {"nan": "finite", "cut": "truncated", "empty": "empty", "gone": "no such"}.items(),

@@ -1,3 +1,4 @@
+import gc
 import tracemalloc
 from dataclasses import replace
 
@@ -12,6 +13,7 @@ from segjax.corpus.extraction import extract, resolve_rate
 from segjax.corpus.utterances import Corpus, Utterance
 from segjax.errors import InputError
 from segjax.features.settings import FrontEnd
+from segjax.features.survey import survey
 from segjax.formats.records import Samples
 
 PLAIN = FrontEnd(sample_rate=8000, normalise="none")
@@ -48,7 +50,12 @@ def test_the_commonest_rate_is_chosen(tmp_path, rates, expected):
 )
 def test_normalisation_pools_the_right_frames(by, groups, variance):
     speakers = ["a", None, "a", None]
-    utterances = [Utterance("u", hiss(i, 900 * (i + 1)), speaker=s) for i, s in enumerate(speakers)]
+    sounds = [hiss(i, 4000 + 900 * i).values for i in range(4)]
+    sounds = [
+        x * 10 ** np.sin(np.arange(len(x)) / 500, dtype="f") for x in sounds
+    ]  # as speech swells
+    sounds = [Samples(x * np.float32(survey([x], PLAIN).gain), 8000) for x in sounds]
+    utterances = [Utterance("u", x, speaker=s) for x, s in zip(sounds, speakers, strict=True)]
     raw = extract(utterances, PLAIN)
     features = extract(utterances, replace(PLAIN, normalise=by, normalise_variance=variance))
     for group in groups:
@@ -148,6 +155,7 @@ def test_features_beyond_the_memory_limit_stay_on_disk(tmp_path, monkeypatch, ca
     tracemalloc.start()
     features = extract(utterances, front_end, cache_dir=tmp_path if cached else None)
     total = sum(values.nbytes for values in features)
+    gc.collect()  # JAX holds its last call's arguments until then
     held, _ = tracemalloc.get_traced_memory()
     tracemalloc.stop()
     assert held < total / 2

@@ -30,7 +30,7 @@ def test_a_result_is_recorded_and_check_notices_a_changed_figure_or_data(tmp_pat
         corpus=manifest, lexicon="lexicon.txt", data_dirs=manifest.parent, folds=2, **toy.QUICK
     )
     assert main(["run", "--experiment=compare", "--families=gmm,cdn", f"--out={out}", *flags]) == 0
-    assert {path.name for path in out.iterdir()} == {
+    assert {path.name for path in out.glob("[!.]*")} == {
         "run.json",
         "metrics.json",
         "report.md",
@@ -117,8 +117,8 @@ def test_studies_with_different_lexicons_can_share_a_folder_of_checkpoints(tmp_p
 
 def test_pruning_gives_the_errors_that_decode_gives(tmp_path, capsys, monkeypatch):
     flags, sizes = split_toy(tmp_path / "corpus"), set()
-    first_tokens = beam.first_tokens  # the toy's search is exact at any size, so this is watched
-    monkeypatch.setattr(beam, "first_tokens", lambda n, s: sizes.add(n) or first_tokens(n, s))
+    no_tokens = beam.no_tokens  # the toy's search is exact at any size, so this is watched
+    monkeypatch.setattr(beam, "no_tokens", lambda rows, n: sizes.add(n) or no_tokens(rows, n))
     study = ["run", "--experiment=pruning", f"--out={tmp_path}/r", *flags]
     assert main([*study, "--token_limits=8,many"]) == 1
     assert "token_limits=8,many: must be whole numbers" in capsys.readouterr().err

@@ -4,7 +4,7 @@ import pytest
 from scipy import linalg, signal
 
 from segjax.errors import InputError
-from segjax.features.pipeline import BLOCK_FRAMES, block_features, compute_features
+from segjax.features.pipeline import BLOCK_FRAMES, compute_features
 from segjax.features.settings import FrontEnd
 from segjax.formats.audio import read_audio
 
@@ -140,10 +140,10 @@ def test_tones_clicks_and_offsets_give_moderate_features(kind):
 
 def test_fifty_lengths_compile_once():
     front_end = FrontEnd(sample_rate=8000, lifter=21)
-    before = block_features._cache_size()
+    before = blocks_step._cache_size()
     for size in range(50):
         compute_features([resonant_noise(200 + 997 * size)], front_end)
-    assert block_features._cache_size() == before + 1
+    assert blocks_step._cache_size() == before + 1
 
 
 def test_empty_mel_filters_are_refused():

@@ -23,7 +23,7 @@ def exhaustive(model, frames):
     """The best score of the word "ab", with no silence, in float64."""
     p, inventory = jax.device_get(model.parameters), model.inventory
     emitted = np.asarray(
-        acoustic.emission_scores(model.density, p, Observation(frames, None))[0], float
+        acoustic.score_tile(model.density, p, None, Observation(frames, None)), float
     )
     states = [*inventory.units["a"].states, *inventory.units["b"].states]
     table, leave, extra = (

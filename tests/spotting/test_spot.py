@@ -5,8 +5,8 @@ import pytest
 
 import segjax
 from segjax.emissions import FAMILIES
+from segjax.language.ngram import estimate_bigram
 from segjax.metrics.detection import Hit
-from segjax.spotting import first_stage
 from segjax.spotting.second_stage import Putative, rescore_hits, train_second_stage
 from segjax.training.train import train
 from tests import toy
@@ -45,9 +45,11 @@ def test_a_keywords_hits_do_not_depend_on_the_other_keywords():
         assert alone and alone == [hit for hit in together if hit.keyword == keyword]
 
 
-def test_a_keyword_that_is_not_among_the_common_words_is_found(monkeypatch):
-    monkeypatch.setattr(first_stage, "_COMMON_WORDS", 1)
-    model = dataclasses.replace(toy.model())  # another object, so no graph is kept for it
+def test_a_keyword_that_the_language_model_lacks_is_found():
+    language = dataclasses.replace(
+        toy.model().language, vocabulary=("ab",), ngram=estimate_bigram([["ab"]])
+    )
+    model = dataclasses.replace(toy.model(), language=language)
     metrics = segjax.spot(model, toy.unseen(), list(toy.LEXICON), filler_penalty=8.0).metrics
     assert metrics["true_hits"] >= 0.85 * metrics["occurrences"] and metrics["false_alarms"] <= 2
 

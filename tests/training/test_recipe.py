@@ -59,7 +59,7 @@ def test_a_too_short_utterance_is_named_and_changes_nothing(caplog):
 
 
 def test_an_unknown_word_is_listed_and_alone_it_is_an_error(caplog):
-    corpus = toy.with_more(toy.corpus(), [np.ones((20, 3))], ["ab zebra"])
+    corpus = toy.with_more(toy.corpus(), [np.ones((20, 3))], ["zebra"])
     toy.assert_same_parameters(segjax.train(corpus, **toy.QUICK), toy.model())
     assert "extra0: skipped: zebra not in the lexicon" in caplog.text
     with pytest.raises(segjax.InputError, match="none of the 1 utterances"):
@@ -114,8 +114,7 @@ def test_marks_that_cover_almost_nothing_get_a_warning(caplog):
         dataclasses.replace(u, word_marks=(Span("ab", 0, end),))
         for u, end in zip(toy.corpus().utterances, (0.1, 0.001), strict=False)
     ]
-    targets = prepare(segjax.Corpus(tuple(marked)), read_settings({}))
-    targets.excerpts(targets.inventory)
+    prepare(segjax.Corpus(tuple(marked)), read_settings({}))
     assert caplog.messages[-1].startswith("arrays[1]: utterance 000001: the marks end almost")
 
 
