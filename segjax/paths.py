@@ -28,12 +28,22 @@ def as_path(path: Path | str) -> Path:
         raise InputError(f"{path}: is neither a file nor under gs://, s3:// or az://; download it")
     from upath import UPath
 
-    remote = UPath(path)
+    remote = UPath(path).resolve()  # a bucket knows no `..`
     try:
         _ = remote.fs
     except ImportError:
         raise InputError(f"{path}: needs `pip install {_CLIENTS[url[1]]}`") from None
     return cast(Path, remote)
+
+
+def version(path: Path | str) -> str | None:
+    """A text that changes when the file does. None if there is no such file."""
+    file: Any = as_path(path)
+    if not file.is_file():
+        return None
+    if isinstance(file, Path):
+        return f"{(status := file.stat()).st_size} {status.st_mtime_ns}"
+    return str(file.fs.ukey(file.path))
 
 
 def local_file(path: Path | str) -> Path:

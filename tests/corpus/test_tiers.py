@@ -40,9 +40,9 @@ Lost.
 ♪ [music] ♪
 
 4
-00:00:05,000 --> 00:00:08,000
+00:00:05,000 --> 00:00:11,000
 - ANN: Stop at
-- 7
+7
 """
 WEBVTT = """WEBVTT - a talk
 
@@ -60,7 +60,8 @@ spoken
 Lost.
 
 00:00:05.000 --> 00:00:08.000
-&gt;&gt; Stop at 7
+&gt;&gt; Stop at
+7
 """
 
 
@@ -165,3 +166,18 @@ def test_a_tier_that_may_not_be_a_speaker_needs_tiers(read, tmp_path, tiers):
     with pytest.raises(InputError, match=r"'English' and .* may be two speakers.*--tiers"):
         read(grid(tmp_path, tiers))
     assert read(tiers="English") == [(None, *ONE), (None, *TWO)]
+
+
+def test_an_elan_file_may_name_its_recording_and_where_it_starts(read):
+    media = '<MEDIA_DESCRIPTOR MEDIA_URL="file:///C:/x/t%61lk.wav" MIME_TYPE="audio/x-wav" '
+    header = f'<HEADER>{media}TIME_ORIGIN="500"/></HEADER>'
+    text = eaf(("a", "", "", [ONE]))["talk.eaf"].replace("<HEADER/>", header)
+    assert read({"checked by Ann.eaf": text}) == [(None, "go on now", 1.5, 4.5)]
+
+
+def test_a_cue_without_times_is_not_added_to_the_one_before(read, caplog):
+    cues = (
+        "1\n00:00:01,000 --> 00:00:04,000\ngo\n\n2\nlost\n\n3\n00:00:05,000 --> 00:00:08,000\nstop"
+    )
+    assert [row[1] for row in read({"talk.srt": cues})] == ["go", "stop"]
+    assert "talk.srt:5: this cue has no times" in caplog.text

@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import Any, cast
 
 from segjax.corpus.layouts import lhotse
-from segjax.corpus.layouts.marks import marked_corpus, read_levels, with_labels
+from segjax.corpus.layouts.marks import marked_corpus, with_labels
 from segjax.corpus.layouts.reading import Ambiguous, Reading
 from segjax.corpus.layouts.recordings import (
     TIER_SUFFIXES,
@@ -22,7 +22,7 @@ from segjax.corpus.layouts.recordings import (
     utterance_from_file,
 )
 from segjax.corpus.layouts.table import HEADERLESS, NumberColumn, read_rows
-from segjax.corpus.layouts.tiers import with_tiers
+from segjax.corpus.layouts.tiers import read_levels, with_tiers
 from segjax.corpus.utterances import Corpus, Utterance
 from segjax.errors import InputError
 from segjax.files import note_read
@@ -207,11 +207,12 @@ class _Table:
         end = self._number("end", cells["end"], origin) if "end" in cells else None
         is_whole = start is None and end is None
         if end is None and "duration" in cells:
-            end = round((start or 0) + self._number("duration", cells["duration"], origin), 9)
+            duration = self._number("duration", cells["duration"], origin)
+            end = round((start or 0) + duration, 9) if duration else None  # to NeMo, 0 is all
         utterance = utterance_from_file(
             self.prefix + (cells.get("id") or self._default_id(audio, is_whole, start, end)),
             self.locate(audio, origin),
-            words=tuple(map(sys.intern, cells.get("text", "").split())) or None,
+            words=cells.get("text", "").strip() or None,
             speaker=sys.intern(cells.get("speaker", "")) or None,
             sex=parse_sex(cells.get("sex", "")),
             split=sys.intern(cells.get("split", "").lower()) or self.split,
@@ -231,7 +232,8 @@ class _Table:
         return [with_labels(utterance, self.levels(file))]
 
     def _default_id(self, audio: str, is_whole: bool, start: Any, end: Any) -> str:
-        name = posixpath.splitext(posixpath.normpath(audio.replace("\\", "/")))[0]
+        name = posixpath.normpath(audio.replace("\\", "/"))
+        name = name[: dot if (dot := name.rfind(".")) > name.rfind("/") + 1 else None]
         if not is_whole:
             name = f"{name}-{start or 0:.3f}-" + ("end" if end is None else f"{end:.3f}")
         count = self.counts[name] = self.counts.get(name, 0) + 1
@@ -275,8 +277,7 @@ class _Table:
             for name in self.ignored:
                 cast(dict, conditions).pop(name, None)
         has_text = any(u.words for u in found)
-        for name, cause in (
-            self.ignored.items() if self.layout == "manifest" or not has_text else ()
-        ):
+        is_ours = self.layout == "manifest"
+        for name, cause in self.ignored.items() if is_ours or not has_text else ():
             hint = "" if has_text else "; transcripts need a column named `text`"
             logger.warning("%s: column %r is ignored (%s)%s", self.path.name, name, cause, hint)
