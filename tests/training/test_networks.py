@@ -72,7 +72,7 @@ def test_a_stopped_run_resumes_to_the_same_network(tmp_path, monkeypatch):
 def test_a_loss_that_is_not_finite_stops_training_and_leaves_a_good_checkpoint(tmp_path):
     path = tmp_path / "state"
     with pytest.raises(segjax.InputError, match=r"diverged.*learning_rate"):
-        segjax.train(toy.corpus(), checkpoint=path, **{**OPTIONS, "learning_rate": 1e30})
+        segjax.train(toy.corpus(), checkpoint=path, **{**OPTIONS, "learning_rate": 1e8})
     state = checkpoints.read(path.read_bytes(), path)[1]
     assert all(np.isfinite(x).all() for x in jax.tree.leaves((state.model, state.memory)))
 
