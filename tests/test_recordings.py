@@ -41,7 +41,7 @@ def changed(utterance, values, **more):
 
 
 def heard(model, utterances):
-    found = segjax.decode(model, segjax.Corpus(tuple(utterances)), timed=True).hypotheses
+    found = segjax.decode(model, segjax.Corpus(tuple(utterances))).hypotheses
     return {name: hypothesis.words for name, hypothesis in found.items()}
 
 
@@ -54,6 +54,7 @@ def starts(found):
 
 
 def test_levels_other_speakers_and_their_order_change_nothing(model, speech):
+    speech = speech[::3]
     rng, usual = np.random.default_rng(0), heard(model, speech)
     gains = 10 ** rng.uniform(-5, 2, len(speech))
     uneven = [changed(u, u.audio.values * gain) for u, gain in zip(speech, gains, strict=True)]

@@ -48,7 +48,7 @@ def in_parts(
 ) -> tuple[list[T], dict[str, str]]:
     """What `task` makes of each part of the corpus, and by id why any utterance could not be read.
 
-    Each earlier part's result waits in the output folder's workspace until the command has ended well.
+    Earlier parts' results wait in the output folder's workspace until the command has ended well.
     """
     workspace, key = as_path(given["out"]) / WORKSPACE, run_key(given, corpus)
 

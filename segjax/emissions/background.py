@@ -26,11 +26,10 @@ class Background(NamedTuple):
 
     def scores(self, sample: Array) -> tuple[Array, Array]:
         """[T] or [D, T] any speech and any sound, from the `states`' scores [K, T] or [D, K, T]."""
-        speech, pause = (
-            jax.nn.logsumexp(sample, -2, where=kind[:, None]) - jnp.log(jnp.maximum(kind.sum(), 1))
+        frames = jnp.arange(1, len(sample) + 1)[:, None] if sample.ndim > 2 else 1
+        speech, pause = (  # each frame pays for the choice of a state, in a segment too
+            jax.nn.logsumexp(sample, -2, where=kind[:, None]) - frames * jnp.log(kind.sum().clip(1))
             for kind in (~self.silent, self.silent)
         )
-        speech += self.allowance * (
-            jnp.arange(1, len(sample) + 1)[:, None] if sample.ndim > 2 else 1
-        )
+        speech += frames * self.allowance
         return speech, jnp.logaddexp(speech, pause) - jnp.log(1.0 + self.silent.any())

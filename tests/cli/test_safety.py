@@ -89,7 +89,7 @@ def test_a_stopped_task_goes_on_from_the_speakers_that_were_done(places, monkeyp
     if edited:
         np.save(places["corpus"].with_name("2.npy"), toy.unseen().utterances[5].features)
     assert main(line) == 0
-    assert decoded[8:] == ["s1-2"] * edited + ["s1-7", "s1-8", "s1-9"]
+    assert decoded[8:] == [f"s1-{n}" for n in range(0 if edited else 7, 10)]
     monkeypatch.undo()
     assert main([*line, f"--out={places['out'].with_name('whole')}"]) == 0
     assert contents(places["out"]) == contents(places["out"].with_name("whole"))

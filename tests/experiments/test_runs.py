@@ -118,7 +118,7 @@ def test_studies_with_different_lexicons_can_share_a_folder_of_checkpoints(tmp_p
 def test_pruning_gives_the_errors_that_decode_gives(tmp_path, capsys, monkeypatch):
     flags, sizes = split_toy(tmp_path / "corpus"), set()
     no_tokens = beam.no_tokens  # the toy's search is exact at any size, so this is watched
-    monkeypatch.setattr(beam, "no_tokens", lambda rows, n: sizes.add(n) or no_tokens(rows, n))
+    monkeypatch.setattr(beam, "no_tokens", lambda *x: sizes.add(x[-1]) or no_tokens(*x))
     study = ["run", "--experiment=pruning", f"--out={tmp_path}/r", *flags]
     assert main([*study, "--token_limits=8,many"]) == 1
     assert "token_limits=8,many: must be whole numbers" in capsys.readouterr().err

@@ -4,7 +4,7 @@ import pytest
 from scipy import linalg, signal
 
 from segjax.errors import InputError
-from segjax.features.pipeline import BLOCK_FRAMES, compute_features
+from segjax.features.pipeline import BLOCK_FRAMES, blocks_step, compute_features
 from segjax.features.settings import FrontEnd
 from segjax.formats.audio import read_audio
 

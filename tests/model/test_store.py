@@ -50,11 +50,22 @@ def test_models_of_format_2_open_whole_and_recognise_and_align_as_they_did(name)
     np.testing.assert_equal(describe(model)[1], stored)
     (found,) = segjax.decode(model, corpus).hypotheses.values()
     assert " ".join(found.words) == expected["words"]
-    # A sat model's score depends on how far adaptation goes, which is no part of the format.
-    assert found.score == pytest.approx(expected["score"], rel=0.01 if "sat" in name else 1e-4)
+    if "sat" not in name:  # adaptation is no part of the format, so the next test leaves it out
+        assert found.score == pytest.approx(expected["score"], rel=1e-4)
     (aligned,) = segjax.align(model, corpus).values()
     ends = np.array(expected["word_ends"].split(), float)
     np.testing.assert_allclose([word.end for word in aligned.words], ends, atol=0.011)
+
+
+@pytest.mark.parametrize(("name", "best"), [("sat", -48.02806), ("sat-indicator", -9.24603)])
+def test_both_halves_of_a_sat_model_of_format_2_give_their_scores(name, best):
+    """The figures are release 0.2's, for speech that is too short to adapt to."""
+    model, frames = segjax.load_model(FORMAT_2 / name), np.load(FORMAT_2 / "utterance.npy")
+    corpus = segjax.corpus_from_arrays([frames[:83]], ["dc ca dc dc dc dc ab"])
+    (found,) = segjax.decode(model, corpus).hypotheses.values()
+    assert found.score == pytest.approx(-149.18832, rel=1e-4)
+    (features,) = segjax.corpus_features(model, corpus).values()
+    assert segjax.log_likelihoods(model, features).max(1).sum() == pytest.approx(best, rel=1e-4)
 
 
 def test_a_checkpoint_of_format_2_resumes_to_the_model_that_its_run_ended_with(tmp_path, caplog):
