@@ -108,7 +108,9 @@ def test_eight_devices_give_the_one_device_model(command, tmp_path):
     [
         pytest.param({"model": "segmental"}, marks=pytest.mark.slow),
         {"objective": "mmi", "mmi_epochs": 1},
-        {"model": "tdnn", **toy.NETWORK, "epochs": 1, "mmi_epochs": 1},
+        pytest.param(
+            {"model": "tdnn", **toy.NETWORK, "epochs": 1, "mmi_epochs": 1}, marks=pytest.mark.slow
+        ),
     ],
     ids=str,
 )
