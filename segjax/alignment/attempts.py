@@ -28,7 +28,6 @@ from segjax.search.forced import states_on
 from segjax.search.spans import FrameSpan
 
 _LONGEST_VISIT = 0.6  # seconds in one state of a word; a longer stay is doubted
-_DOUBTFUL = 0.75 * THRESHOLD  # a mismatch from which a second search may pay
 _RENORMALISATIONS = 2
 
 
@@ -111,7 +110,7 @@ def _doubted(attempt: Attempt, model: Model) -> np.ndarray:
     visit = np.cumsum(np.diff(states, prepend=-1) != 0)
     rests = np.bincount(visit)[visit] * hop > _LONGEST_VISIT
     rests &= ~attempt.frames.paused & (states < model.num_states)
-    return rests | (running_shortfall(attempt.frames.ratio) * hop > _DOUBTFUL)
+    return rests | (running_shortfall(attempt.frames.ratio) * hop > THRESHOLD)
 
 
 def _renormalised(

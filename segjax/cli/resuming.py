@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 import jax
+import numpy as np
 
 from segjax import __version__
 from segjax.batching import devices, hosts
@@ -24,7 +25,7 @@ logger = logging.getLogger(__name__)
 
 T = TypeVar("T")
 
-_SECONDS_FOR_A_CORE, _SECONDS_FOR_A_DEVICE = 900, 36_000  # of speech in a part
+_SECONDS_FOR_A_CORE, _SECONDS_FOR_A_DEVICE = 1000, 36_000  # of speech in a part
 _BYTES_A_SECOND, _USUAL_SECONDS = 20_000, 10  # of an audio file; of an utterance in none
 _NO_BEARING = ("overwrite", "quiet", "compilation_cache", "feature_cache", "coordinator")
 
@@ -105,14 +106,14 @@ def _parts(utterances: Sequence[Utterance]) -> list[list[Utterance]]:
         speakers.setdefault(utterance.speaker or utterance.id, []).append(utterance)
     enough = _SECONDS_FOR_A_CORE * devices.core_count()
     enough = enough if devices.is_cpu() else _SECONDS_FOR_A_DEVICE * jax.local_device_count()
-    parts: list[list[Utterance]] = []
-    seconds = float(enough)
-    for own in speakers.values():
-        if seconds >= enough:
-            parts, seconds = [*parts, []], 0.0
-        parts[-1] += own
-        seconds += sum(map(_rough_seconds, own))
-    return parts
+    seconds = np.array([sum(map(_rough_seconds, own)) for own in speakers.values()])
+    # Parts of about one size share their compiled code.
+    count = max(round(seconds.sum() / enough), 1)
+    numbers = (seconds.cumsum() - seconds / 2) * count // max(seconds.sum(), 1e-9)
+    parts: dict[float, list[Utterance]] = {}
+    for number, own in zip(numbers.tolist(), speakers.values(), strict=True):
+        parts.setdefault(number, []).extend(own)
+    return list(parts.values())
 
 
 def _rough_seconds(utterance: Utterance) -> float:
