@@ -2,6 +2,7 @@
 
 import html
 import re
+import warnings
 from collections import defaultdict
 from contextlib import suppress
 from itertools import pairwise
@@ -87,9 +88,10 @@ def read_subtitles(path: Path, encoding: str | None, rejected: dict[str, str]) -
         if rest and kind == "srt":
             origin = f"{path}:{first + len(text.splitlines())}"
             rejected[origin] = f"{origin}: this cue has no times"
-        events = pysubs2.SSAFile.from_string(
-            text + "\n\n0" * (kind == "vtt"), kind, keep_html_tags=True
-        )
+        with warnings.catch_warnings(action="ignore"):  # of bad times, which are named below
+            events = pysubs2.SSAFile.from_string(
+                text + "\n\n0" * (kind == "vtt"), kind, keep_html_tags=True
+            )
         if not (events and lines[first].count("-->") == 1 and events[0].start < events[0].end):
             origin = f"{path}:{first + 1}"
             rejected[origin] = f"{origin}: expected `start --> end`, with start < end"
