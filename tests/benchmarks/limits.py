@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 
 import segjax
-from segjax.batching import batches
+from segjax.batching import devices
 from segjax.corpus import feature_store
 from segjax.corpus.extraction import extract
 from segjax.corpus.utterances import Utterance
@@ -142,7 +142,7 @@ def growth_length(data):
 
 def growth_streamed(data):
     """As for a corpus larger than memory: features are read from disk in every iteration."""
-    feature_store.MEMORY_BYTES = batches._RESIDENT_BYTES = 0
+    feature_store.MEMORY_BYTES, devices._CPU_BYTES = 0, 32 << 20
     return _growth(5120, 10)
 
 
