@@ -1,47 +1,42 @@
-"""A warning for when normalisation takes away what tells the labels apart."""
+"""The front end that ready-made features call for: their frame period, and perhaps their level."""
 
-import logging
 from collections.abc import Sequence
+from contextlib import suppress
+from typing import Any
 
 import numpy as np
 
-from segjax.corpus.extraction import Features
 from segjax.corpus.utterances import Utterance
-from segjax.features.settings import FrontEnd
+from segjax.errors import InputError
+from segjax.formats.htk_features import HtkFile
 
-logger = logging.getLogger(__name__)
-
-_MOST_UTTERANCES = 2000
+_MOST_UTTERANCES = 1000
 _EXPLAINED = 0.5  # of the variance of the utterances' means, by their labels
 _FEWEST = 3  # utterances for each label, on average
 
 
-def warn_if_level_tells(
-    utterances: Sequence[Utterance], features: Features, front_end: FrontEnd
-) -> None:
-    """For ready-made features with one label each: does a mean that is subtracted tell the label?
+def front_end_defaults(utterances: Sequence[Utterance]) -> dict[str, Any]:
+    """Audio is left alone, since its mean is mostly the microphone's."""
+    defaults: dict[str, Any] = {}
+    if any(utterance.features is None for utterance in utterances):
+        return defaults
+    with suppress(InputError, ValueError):  # reading the corpus will name any bad file
+        if isinstance(first := utterances[0].features, HtkFile) and first.hop_seconds >= 0.001:
+            defaults["hop_ms"] = min(round(1000 * first.hop_seconds, 4), 500.0)
+        if _level_tells([u for u in utterances if len(u.words or ()) == 1]):
+            defaults["normalise"] = "none"
+    return defaults
 
-    This is a one-way analysis of variance of what was subtracted, by ω². Audio is left alone,
-    since its mean is mostly the microphone's.
-    """
-    if front_end.normalise == "none" or front_end.sample_rate is not None:
-        return
-    single = [
-        i for i, u in enumerate(utterances) if len(u.words or ()) == 1 and features.lengths[i]
-    ]
-    chosen = np.random.default_rng(0).permutation(single)[:_MOST_UTTERANCES]
-    names, label = np.unique([utterances[i].words for i in chosen], return_inverse=True)
-    if len(names) < 2 or len(chosen) < _FEWEST * len(names):
-        return
-    shifts, label = features.shift[chosen].astype(float), label.ravel()
-    means = np.array([shifts[label == index].mean(0) for index in range(len(names))])
-    total = shifts.var(0)
-    within = np.square(shifts - means[label]).sum(0) / (len(chosen) - len(names))
-    explained = np.where(total > 0, 1 - within / np.where(total > 0, total, 1), 0)
-    if explained.max() > _EXPLAINED:
-        logger.warning(
-            "the mean of feature %d tells the labels apart, but normalise=%s subtracts it; "
-            "if the level matters, pass normalise=none",
-            explained.argmax(),
-            front_end.normalise,
-        )
+
+def _level_tells(utterances: Sequence[Utterance]) -> bool:
+    """Whether an utterance's mean tells its one label, by ω² in a one-way analysis of variance."""
+    order = np.random.default_rng(0).permutation(len(utterances))[:_MOST_UTTERANCES]
+    arrays = ((utterances[i].words, np.asarray(utterances[i].ready_features())) for i in order)
+    pairs = [(words, x.mean(0, float)) for words, x in arrays if x.ndim == 2 and len(x)]
+    names, label = np.unique([words for words, _ in pairs], return_inverse=True)
+    if len(names) < 2 or len(pairs) < _FEWEST * len(names):
+        return False
+    levels, label = np.array([mean for _, mean in pairs]), label.ravel()
+    means = np.array([levels[label == index].mean(0) for index in range(len(names))])
+    within = np.square(levels - means[label]).sum(0) / (len(pairs) - len(names))
+    return bool((within < (1 - _EXPLAINED) * levels.var(0)).any())

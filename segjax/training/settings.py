@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from segjax.corpus.levels import front_end_defaults
 from segjax.corpus.utterances import Corpus
 from segjax.emissions import BASELINE, FAMILIES, boundaries
 from segjax.emissions.family import ModelOptions
@@ -231,6 +232,7 @@ def read_settings(values: Mapping[str, Any], corpus: Corpus | None = None) -> Se
     start = inherited["init_model"]
     values = {
         **({} if corpus is None else _defaults_for(corpus, values)),
+        **({} if corpus is None else front_end_defaults(corpus.utterances)),
         **(_habits_of(start) if start and values.get("recipe", "mono") == "mono" else {}),
         **family.estimation.defaults,
         **family.estimation.defaults_for(values, bool(corpus and _defaults_for(corpus, values))),

@@ -13,7 +13,6 @@ from segjax.batching import hosts
 from segjax.batching.rows import Excerpt
 from segjax.corpus.extraction import resolve_rate
 from segjax.corpus.feature_set import FeatureSet, frames_of, has_snr, read_features
-from segjax.corpus.levels import warn_if_level_tells
 from segjax.corpus.transcripts import SPOKEN_NOISE, for_training
 from segjax.corpus.utterances import Corpus, Utterance, transcript_fault, where
 from segjax.emissions import FAMILIES
@@ -106,7 +105,6 @@ def prepare(corpus: Corpus, settings: Settings) -> Targets:
     if marked:
         hosts.together(lambda: _check_marks(speech, phones))
     steady = sum(bool(u.words) for u in itertools.compress(own, speech.features.steady))
-    warn_if_level_tells(speech.utterances, speech.features, front_end)
     return Targets(
         corpus,
         front_end,
@@ -260,6 +258,8 @@ def _check_marks(speech: FeatureSet, phones: bool) -> None:
             raise InputError(f"{where(utterance)}: {last.label} is marked after its end")
         if last.end < _LEAST_MARKED * duration:
             cut_short.append(where(utterance))
+    if 2 * len(cut_short) > len(speech.utterances):
+        raise InputError(f"{cut_short[0]}: the marks end almost at once; are the times in samples?")
     if cut_short:
         logger.warning(
             "%s: the marks end almost at once, and the rest is trained as silence; are the times "

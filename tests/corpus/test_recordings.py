@@ -6,14 +6,15 @@ import soundfile
 
 from segjax.corpus import streaming
 from segjax.corpus.extraction import extract
-from segjax.corpus.levels import warn_if_level_tells
 from segjax.corpus.load import corpus_from_arrays, load_corpus
 from segjax.corpus.utterances import Utterance
 from segjax.corpus.waveforms import load_samples
 from segjax.errors import InputError
 from segjax.features.settings import FrontEnd
+from segjax.formats.htk_features import write_htk_features
 from segjax.formats.records import Samples, Span
 from segjax.formats.textgrid import write_textgrid
+from segjax.training.settings import read_settings
 
 RATE = 8000
 FRONT_END = FrontEnd(sample_rate=RATE, normalise_variance=True)
@@ -126,10 +127,16 @@ def test_a_long_recording_gives_the_same_features_in_blocks(tmp_path, monkeypatc
         assert (blocks.digests, blocks.durations) == (whole.digests, whole.durations)
 
 
-@pytest.mark.parametrize(("step", "warned"), [(3.0, True), (0.0, False)])
-def test_a_level_that_tells_the_labels_apart_draws_a_warning(caplog, step, warned):
+@pytest.mark.parametrize(("step", "normalise"), [(3.0, "none"), (0.0, "utterance")])
+def test_a_level_that_tells_the_labels_apart_is_kept(step, normalise):
     rng = np.random.default_rng(0)
     arrays = [rng.normal(size=(20, 4)) + step * (index % 2) for index in range(20)]
-    utterances = corpus_from_arrays(arrays, ["low", "high"] * 10).utterances
-    warn_if_level_tells(utterances, extract(utterances, FrontEnd()), FrontEnd())
-    assert ("normalise=none" in caplog.text) == warned
+    corpus = corpus_from_arrays(arrays, ["low", "high"] * 10)
+    assert read_settings({}, corpus).front_end.normalise == normalise
+    assert read_settings({"normalise": "speaker"}, corpus).front_end.normalise == "speaker"
+
+
+def test_training_takes_the_frame_period_of_htk_files(tmp_path):
+    write_htk_features(tmp_path / "a.htk", np.ones((9, 3)), 0.005)
+    corpus = load_corpus(tmp_path / "a.htk")
+    assert read_settings({}, corpus).front_end.hop_ms == 5
