@@ -269,7 +269,7 @@ def _ngram(language: Language, kind: str) -> NGram:
     return NGram(log_probs | {pair: 0.0 for w in words for pair in ((START, w), (w, END))}, {})
 
 
-@functools.lru_cache(maxsize=1)  # both passes of a `sat` model search one graph
+@functools.lru_cache(maxsize=2)  # a `sat` model's passes search one graph, and spotting's two
 def _tree(inventory: Inventory, language: Language, kind: str) -> LexicalTree:
     return cached_tree(inventory, language.vocabulary, _ngram(language, kind))
 

@@ -167,7 +167,7 @@ def _sizes(graph: SearchGraph, max_active: int) -> Sizes:
     return Sizes(tokens, arcs, ends, fewer)
 
 
-@functools.lru_cache(maxsize=1)  # all the passes of a `sat` model search one graph
+@functools.lru_cache(maxsize=2)  # all the passes of a `sat` model search one graph
 def _on_each_device(tree: LexicalTree) -> Callable[[], SearchGraph]:
     return devices.on_each_device(tree.graph)
 

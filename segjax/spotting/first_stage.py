@@ -1,8 +1,8 @@
 """Keyword spotting, first stage: a narrow beam search, and the keywords in its lattices.
 
-The search is of all the lexicon's words, and of fillers, which stand for all other sounds. It does
-not know the keywords, so no keyword's hits depend on the rest. The fillers are the model's phones
-or, if it has whole words, each of its states alone.
+The search is of the model's commonest words, and of fillers, which stand for all other sounds.
+Rarer keywords get a slower one, of the whole lexicon. Neither knows the keywords, so no keyword's
+hits depend on the rest. The fillers are the model's phones or, with whole words, each state.
 
 A putative hit's score is lm_weight · log(p / (1 − p)), where p is the share of the lattice's paths
 that say the keyword there. That is the log-likelihood ratio of the paths with it to those without.
@@ -10,8 +10,11 @@ that say the keyword there. That is the log-likelihood ratio of the paths with i
 
 import functools
 import math
+import operator
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+
+import numpy as np
 
 from segjax.adaptation.speakers import by_adaptation, fit_speakers
 from segjax.corpus.feature_set import FeatureSet
@@ -29,8 +32,8 @@ from segjax.search.spans import FrameSpan, seconds
 from segjax.search.word_ends import Result
 from segjax.tasks import DecoderOptions, model_features, with_lexicon
 
-_MAX_ACTIVE = 512
-_RAREST = 1e-4  # that any word is taken to be, unless there are over 10,000
+_COMMON_WORDS, _MAX_ACTIVE = 15_000, 512
+_RAREST = 1e-4  # that any word is taken to be, unless there are more than those
 _ADAPTING = (3000, 3000)  # frames of each voice, in each pass
 _TIE_BREAK = 1e-3  # for each second
 
@@ -56,7 +59,7 @@ def spotting_features(
 ) -> FeatureSet:
     """`model_features`, with a `sat` model adapted to only a little of each voice."""
     adapter = functools.partial(fit_speakers, passes=_ADAPTING)
-    model = _with_fillers(model, options.filler_penalty)
+    model = _with_fillers(model, True, options.filler_penalty)
     return model_features(model, utterances, options, first_pass, adapter, speech_only=True)
 
 
@@ -65,14 +68,14 @@ def putative_hits(
 ) -> list[Hit]:
     """Every keyword in each utterance's lattice, whatever its score."""
     spelled = _as_words(model, keywords)
-    model = _with_fillers(model, options.filler_penalty)
+    common = set(_words(model, True))
     weight, features = 1 / acoustic_scale(model.language.lm_weight), speech.features
     margin = options.keyword_bonus * weight
 
-    def read(index: int, result: Result) -> list[Hit]:
+    def read(wanted: Mapping[str, Words], index: int, result: Result) -> list[Hit]:
         assert result.lattice is not None
         found = []
-        for keyword, *times, chance in phrases(result.lattice, spelled):
+        for keyword, *times, chance in phrases(result.lattice, wanted):
             span = FrameSpan(keyword, *map(model.front_end.boundary_frame, times))
             start, end = seconds(
                 span, features.lengths[index], features.durations[index], model.front_end
@@ -82,12 +85,19 @@ def putative_hits(
             ratio = weight * (math.log(chance) - math.log(max(1 - chance, 1e-300)))
             score = round(min(ratio, margin), 2) + _TIE_BREAK * (end - start)
             found.append(Hit(speech.utterances[index].id, keyword, start, end, score))
-        return sorted(found, key=lambda hit: (hit.start, hit.end, hit.keyword))
+        return found
 
     hits: dict[int, list[Hit]] = {}
-    for own_model, own_speech in by_adaptation(model, speech):
-        hits |= narrow_search(own_model, own_speech, _MAX_ACTIVE, margin, read)
-    return [hit for index in sorted(hits) for hit in hits[index]]
+    for only_common in (True, False):
+        wanted = {k: x for k, x in spelled.items() if common.issuperset(x) == only_common}
+        if not wanted:
+            continue
+        searched = _with_fillers(model, only_common, options.filler_penalty)
+        for part in by_adaptation(searched, speech):
+            found = narrow_search(*part, _MAX_ACTIVE, margin, functools.partial(read, wanted))
+            hits |= {index: hits.get(index, []) + own for index, own in found.items()}
+    order = operator.attrgetter("start", "end", "keyword")
+    return [hit for index in sorted(hits) for hit in sorted(hits[index], key=order)]
 
 
 def _as_words(model: Model, keywords: Sequence[str]) -> Mapping[str, Words]:
@@ -101,9 +111,18 @@ def _as_words(model: Model, keywords: Sequence[str]) -> Mapping[str, Words]:
     return spelled
 
 
-@functools.lru_cache(maxsize=1)  # adapting and spotting search one graph
-def _with_fillers(model: Model, penalty: float) -> Model:
-    """The model with a loop of all its words and of fillers.
+def _words(model: Model, only_common: bool) -> list[str]:
+    words = [word for word, ways in model.inventory.lexicon.items() if ways != ((SILENCE,),)]
+    if not (only_common and len(words) > _COMMON_WORDS):
+        return words
+    words, language = list(model.language.vocabulary), model.language
+    chances = word_ngram(language).unigram_log_probs(words) if language.ngram else np.zeros(0)
+    return [words[index] for index in np.argsort(-chances, kind="stable")[:_COMMON_WORDS]]
+
+
+@functools.lru_cache(maxsize=2)  # adapting and spotting search one graph
+def _with_fillers(model: Model, only_common: bool, penalty: float) -> Model:
+    """The model with a loop of its words and of fillers.
 
     Fillers' names start with a tab, which no keyword has.
     """
@@ -118,8 +137,8 @@ def _with_fillers(model: Model, penalty: float) -> Model:
         inventory, units={**inventory.units, **units}, lexicon={**inventory.lexicon, **fillers}
     )
 
-    words = [word for word, ways in model.inventory.lexicon.items() if ways != ((SILENCE,),)]
-    floors = dict.fromkeys(words, math.log(min(_RAREST, 1 / max(len(words), 1))))
+    words = _words(model, only_common)
+    floors = dict.fromkeys(words, math.log(_RAREST / max(len(words) / _COMMON_WORDS, 1)))
     floors |= dict.fromkeys(fillers, -penalty)
     even: dict[Words, float] = {(word,): -math.log(len(floors)) for word in language.vocabulary}
     ngram = (word_ngram(language) if language.ngram else NGram(even, {})).of_words(floors)

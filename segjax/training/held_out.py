@@ -53,7 +53,8 @@ def errors(job: Job, state: State, held: np.ndarray, model: Model) -> int:
     heard = narrow_search(
         model, speech.only(own), MAX_ACTIVE, None, lambda _, x: tuple(w.label for w in x.words)
     )
-    pairs = ((speech.utterances[i].words or (), heard.get(i, ())) for i in np.flatnonzero(own))
+    chosen = np.flatnonzero(own).tolist()
+    pairs = ((speech.utterances[i].words or (), heard.get(i, ())) for i in chosen)
     return int(hosts.total(sum(word_errors(*pair).total for pair in pairs)))
 
 

@@ -7,6 +7,7 @@ import segjax
 from segjax.emissions import FAMILIES
 from segjax.language.ngram import estimate_bigram
 from segjax.metrics.detection import Hit
+from segjax.spotting import first_stage
 from segjax.spotting.second_stage import Putative, rescore_hits, train_second_stage
 from segjax.training.train import train
 from tests import toy
@@ -45,7 +46,8 @@ def test_a_keywords_hits_do_not_depend_on_the_other_keywords():
         assert alone and alone == [hit for hit in together if hit.keyword == keyword]
 
 
-def test_a_keyword_that_the_language_model_lacks_is_found():
+def test_a_keyword_that_the_language_model_lacks_is_found(monkeypatch):
+    monkeypatch.setattr(first_stage, "_COMMON_WORDS", 2)
     language = dataclasses.replace(
         toy.model().language, vocabulary=("ab",), ngram=estimate_bigram([["ab"]])
     )
