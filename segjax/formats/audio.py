@@ -158,7 +158,8 @@ def _transcoded(
 
 def _refuse_truncated(sound: soundfile.SoundFile, stated: float | None, name: str) -> None:
     """libsndfile reads what is left of a cut file, with no error."""
-    claimed = round((stated or 0) * sound.samplerate)
+    miscounted = (sound.format, sound.subtype) == ("AIFF", "GSM610")  # by FFmpeg
+    claimed = 0 if miscounted else round((stated or 0) * sound.samplerate)
     slack = _SLACK + sound.frames // 20 * ("ADPCM" in sound.subtype)  # which FFmpeg estimates
     # Some writers of SPHERE count the samples of all channels together.
     if claimed > sound.frames + slack and claimed != sound.frames * sound.channels:
