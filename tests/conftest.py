@@ -29,6 +29,13 @@ def real_data():
 
 
 @pytest.fixture(autouse=True)
+def _room_for_code():
+    from segjax.batching import devices  # JAX must not load before its settings above
+
+    devices.keep_room_for_code()
+
+
+@pytest.fixture(autouse=True)
 def _default_logging():
     """Commands take over the package's logger; later tests need it back for `caplog`."""
     yield

@@ -38,6 +38,7 @@ def test_fsdd(real_data, tmp_path, family, least):
     assert train_and_decode(real_data / "fsdd", tmp_path, model=family)["accuracy"] >= least
 
 
+@pytest.mark.slow
 def test_commands_and_no_keywords_in_silence_or_noise(real_data, tmp_path):
     assert train_and_decode(real_data / "commands", tmp_path)["accuracy"] >= 0.91
     assert_deaf_to_noise(
@@ -70,6 +71,7 @@ def test_an4(real_data, tmp_path):
     assert [*map(int, counts)] == [metrics[k] for k in ("substitutions", "deletions", "insertions")]
 
 
+@pytest.mark.slow
 def test_phone_boundaries_of_held_out_timit_speakers(real_data):
     """Run with -s for the figure in the docs. The transcript is the corpus's phone sequence."""
     rest, held = speaker_folds(segjax.load_corpus(real_data / "timit-sample"), 4)[0]
@@ -93,5 +95,6 @@ def test_phone_boundaries_of_held_out_timit_speakers(real_data):
     assert share > 0.88
 
 
+@pytest.mark.slow
 def test_a_stored_result_is_reproduced(real_data):
     command("check", ROOT / "results" / "quick-fsdd", corpus=real_data / "fsdd")

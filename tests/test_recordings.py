@@ -85,6 +85,7 @@ def test_silence_and_steady_noise_have_no_words(model, sentences):
     assert aligned(model, changed(sentences[0], hiss[1])).quality.status == "suspect"
 
 
+@pytest.mark.slow
 def test_a_missing_band_is_found_and_made_up_for(model, speech, caplog):
     def narrow(values):
         return soxr.resample(soxr.resample(values, RATE, 8000), 8000, RATE)

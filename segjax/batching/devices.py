@@ -6,10 +6,14 @@ updates must wait for each other, divides a batch among them.
 """
 
 import functools
+import gc
 import os
+import time
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import suppress
+from pathlib import Path
 from typing import Any, TypeVar
 
 import jax
@@ -22,6 +26,7 @@ R = TypeVar("R")
 _MOST_THREADS = 8  # on a CPU
 _IN_FLIGHT = 2  # batches on an accelerator: the host prepares one while it runs the other
 _CPU_BYTES = 512 << 20
+_MAP_SHARE, _SECONDS_BETWEEN_COUNTS = 0.5, 2
 
 
 def is_cpu() -> bool:
@@ -44,6 +49,7 @@ def run_all(function: Callable[[T], R], items: Iterable[T]) -> Iterator[R]:
     A scan's steps are too small for XLA to share among a CPU's cores, so there too threads take
     whole items.
     """
+    keep_room_for_code()
     local = jax.local_devices()
     cores = max(min(core_count(), _MOST_THREADS), len(local))
     threads = cores if is_cpu() else _IN_FLIGHT * len(local)
@@ -63,6 +69,20 @@ def run_all(function: Callable[[T], R], items: Iterable[T]) -> Iterator[R]:
                 yield pending.popleft().result()
         while pending:
             yield pending.popleft().result()
+
+
+def keep_room_for_code() -> None:
+    """On a CPU each compiled kernel holds memory maps, and the compiler aborts at Linux's limit."""
+    _count_maps(int(time.monotonic() / _SECONDS_BETWEEN_COUNTS))
+
+
+@functools.lru_cache(maxsize=1)
+def _count_maps(moment: int) -> None:
+    with suppress(OSError):
+        limit = int(Path("/proc/sys/vm/max_map_count").read_text())
+        if Path("/proc/self/maps").read_bytes().count(b"\n") > _MAP_SHARE * limit:
+            jax.clear_caches()
+            gc.collect()
 
 
 def on_each_device(tree: T) -> Callable[[], T]:

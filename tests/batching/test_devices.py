@@ -68,3 +68,13 @@ def test_an_accelerator_gets_its_next_batch_while_one_runs_and_results_stay_in_o
 def test_sums_keep_digits_that_float32_would_lose():
     parts = [{"x": jax.numpy.float32(value)} for value in (2.0**24, *[1.0] * 100)]
     assert devices.summed(parts)["x"] == 2**24 + 100
+
+
+def test_compiled_code_is_dropped_before_the_memory_maps_run_out(monkeypatch):
+    cleared = []
+    monkeypatch.setattr(jax, "clear_caches", lambda: cleared.append(True))
+    for share in (1.0, 0.0):
+        monkeypatch.setattr(devices, "_MAP_SHARE", share)
+        devices._count_maps.cache_clear()
+        assert list(devices.run_all(abs, [-1])) == [1]
+        assert bool(cleared) == (share == 0)

@@ -1,8 +1,11 @@
 import json
 
+import pytest
+
 from segjax.cli.main import main
 
 
+@pytest.mark.slow
 def test_in_the_demo_each_model_does_well_at_its_own_task(tmp_path, capsys):
     assert main(["demo", f"--out={tmp_path / 'demo'}"]) == 0
     systems = json.loads((tmp_path / "demo" / "metrics.json").read_text())["systems"]

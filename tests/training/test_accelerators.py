@@ -84,6 +84,7 @@ def assert_clean(calls, *names):
     ],
     ids=str,
 )
+@pytest.mark.slow
 def test_every_family_gives_the_same_results_in_an_accelerators_batches(family, options, steps):
     model, corpus = toy.model(family, **options), toy.unseen()
 
@@ -97,6 +98,7 @@ def test_every_family_gives_the_same_results_in_an_accelerators_batches(family, 
     assert_clean(calls, "follow_step", "posterior_step", "accumulate_step", "viterbi_step")
 
 
+@pytest.mark.slow
 def test_a_network_trains_and_searches_in_an_accelerators_batches_and_in_bfloat16(
     steps, monkeypatch
 ):
@@ -132,6 +134,7 @@ def test_the_whole_recipe_and_every_task_run_in_an_accelerators_batches(steps):
     )
 
 
+@pytest.mark.slow
 def test_the_benchmark_trains_aligns_and_decodes_with_no_audio_library():
     script = (
         "import runpy, sys; sys.modules.update(soundfile=None, soxr=None, av=None);"

@@ -85,6 +85,7 @@ def test_a_network_goes_on_from_its_own_weights_and_takes_durations_and_segment_
     assert model.parameters.timing.log_duration is not None and error(model) < 0.1
 
 
+@pytest.mark.slow
 def test_a_network_on_adapted_speech_also_serves_a_speaker_who_says_too_little(caplog):
     options = {"model": "tdnn", "init_model": tied.model("sat"), "inputs": "snr", **toy.NETWORK}
     model = segjax.train(tied.training(), **{**options, "epochs": 6, "objective": "ml"})
