@@ -40,12 +40,14 @@ def worded_paths(
     model: Model, block: Block, sentences: Sentences, gaps: bool = False
 ) -> list[WordedPath]:
     """In the order of the utterances. Only unknown words and `gaps` need the garbage model."""
-    model = _favouring_silence(model)
+    plain, silent = model, model.inventory.silent
+    model = _favouring_silence(plain, silent)
     known = {i: x for i, x in sentences.items() if not gaps and all(t.readings for t in x)}
     found = [*_search(model, block, _as_spoken(model, block, known))]
     if others := {i: tokens for i, tokens in sentences.items() if i not in known}:
         unknown = [token for tokens in others.values() for token in tokens if not token.readings]
-        model = with_any_speech(model, unknown, gaps)
+        model = with_any_speech(plain, unknown, gaps)
+        model = _favouring_silence(model, np.append(silent, [False, False]))
         found += _search(model, block, _as_spoken(model, block, others))
     return sorted(found, key=lambda worded: worded.excerpt.utterance)
 
@@ -67,12 +69,12 @@ def _search(model: Model, block: Block, sentences: Sentences) -> Iterator[Worded
         yield WordedPath(excerpt, path, words, phones)
 
 
-def _favouring_silence(model: Model) -> Model:
+def _favouring_silence(model: Model, silent: np.ndarray) -> Model:
     """Triphones beside a pause learn some of the pause, and so would make words too long."""
     if model.inventory.tree is None:
         return model
     timing = jax.device_get(model.parameters.timing)
-    boost = np.float32(_SILENCE_BOOST * model.language.lm_weight) * model.inventory.silent
+    boost = np.float32(_SILENCE_BOOST * model.language.lm_weight) * silent
     boosted = timing._replace(loop=timing.loop + boost, leave=timing.leave + boost)
     return with_parameters(model, timing=boosted)
 

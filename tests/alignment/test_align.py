@@ -108,3 +108,11 @@ def test_a_wrong_stretch_is_flagged_with_its_place():
         assert quality.status == "suspect"
         assert quality.start == pytest.approx(len(said[0]) / 100, abs=0.2)
         assert quality.end == pytest.approx(len(said[0]) / 100 + len(said[1]) / 100, abs=0.2)
+
+
+def test_an_unknown_word_takes_nothing_from_its_neighbours_under_triphones():
+    model = toy.model(recipe="triphone", lm_weight=100.0)  # which silence gains half of
+    frames, lengths = toy.speak([*"abcadc"], np.random.default_rng(0), noise=0.2)
+    (found,) = segjax.align(model, segjax.corpus_from_arrays([frames], ["ab kah dc"])).values()
+    unknown = found.words[1]
+    assert unknown.end - unknown.start <= lengths[2:4].sum() / 100 + 0.021
