@@ -4,6 +4,8 @@ import re
 import shlex
 from pathlib import Path
 
+import pytest
+
 from segjax.cli.main import main
 
 PAGE = Path(__file__).parents[1] / "docs" / "tutorial.md"
@@ -20,6 +22,7 @@ def pattern(shown):
     return "".join(lines)
 
 
+@pytest.mark.slow
 def test_the_tutorial_runs_as_it_is_shown(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     session = "".join(re.findall(r"```console\n(.*?)```", PAGE.read_text(), re.DOTALL))

@@ -116,6 +116,7 @@ def test_a_network_trains_and_searches_in_an_accelerators_batches_and_in_bfloat1
     }
 
 
+@pytest.mark.slow
 def test_the_whole_recipe_and_every_task_run_in_an_accelerators_batches(steps):
     from tests.training import test_tied_recipes as tied
 

@@ -225,6 +225,7 @@ def test_a_model_that_grows_on_a_sample_ends_on_all_the_speech(inherited, monkey
     assert heard[-1] == sum(len(u.features) for u in long.utterances) > 3000
 
 
+@pytest.mark.slow
 def test_any_family_can_be_the_start_of_a_recipe(tmp_path):
     segjax.save_model(toy.model("segmental"), tmp_path / "m")
     trained = segjax.train(training(), init_model=str(tmp_path / "m"), recipe="triphone", **QUICK)
