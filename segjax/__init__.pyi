@@ -34,6 +34,7 @@ from .model.store import save_model as save_model
 from .options import option as option
 from .recognition.recognise import decode as decode
 from .recognition.rescore import rescore as rescore
+from .training.adapting import adapt as adapt
 from .training.objectives import mmi_loss as mmi_loss
 from .training.train import train as train
 

@@ -7,6 +7,7 @@ A bucket has no lock and no renaming, but each of its files appears whole.
 
 import csv
 import hashlib
+import io
 import json
 import logging
 import os
@@ -98,12 +99,18 @@ def write_json(path: Path, value: Any) -> None:
 
 
 def write_table(path: Path, header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
-    """Text that a spreadsheet would run as a formula gets an apostrophe before it."""
-    with path.open("w", encoding="utf-8", newline="") as file:
-        csv.writer(file, delimiter="\t", lineterminator="\n").writerows(
-            [f"'{cell}" if isinstance(cell, str) and _FORMULA.match(cell) else cell for cell in row]
-            for row in chain([header], rows)
-        )
+    """Tabs divide the cells, or commas in a .csv file.
+
+    Text that a spreadsheet would run as a formula gets an apostrophe before it. A .csv file with
+    more than ASCII begins with a byte-order mark, without which Excel misreads it.
+    """
+    text, is_csv = io.StringIO(), path.suffix == ".csv"
+    csv.writer(text, delimiter="," if is_csv else "\t", lineterminator="\n").writerows(
+        [f"'{cell}" if isinstance(cell, str) and _FORMULA.match(cell) else cell for cell in row]
+        for row in chain([header], rows)
+    )
+    is_marked = is_csv and not text.getvalue().isascii()
+    path.write_bytes(text.getvalue().encode("utf-8-sig" if is_marked else "utf-8"))
 
 
 def write_atomically(path: Path, content: bytes) -> None:

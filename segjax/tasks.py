@@ -24,13 +24,12 @@ from segjax.errors import InputError, abridged
 from segjax.formats.htk_features import HtkFile, kinds_agree
 from segjax.formats.lexicon import read_lexicon
 from segjax.formats.records import Lexicon, Words
-from segjax.graphs.inventory import Inventory
 from segjax.graphs.networks import loop_network
 from segjax.graphs.positions import respell
 from segjax.language.lexicon import given_weights, spelled_with
 from segjax.language.ngram import NGram, estimate_bigram, read_ngram
 from segjax.model.given_scores import with_given_scores
-from segjax.model.model import Model, for_decoding, with_parameters
+from segjax.model.model import Model, for_decoding, with_history, with_lexicon, with_parameters
 from segjax.options import names, option, same_as, select
 from segjax.search.paths import path_scores, whole_utterances
 
@@ -75,7 +74,7 @@ def configure(model: Model, kind: type[T], values: Mapping[str, Any]) -> tuple[M
         scores = scores._replace(weight=jnp.float32(options.segment_weight))
         model = with_parameters(model, boundaries=scores if options.segment_weight else None)
     if options.lexicon:
-        model = _with_more_words(
+        model = with_more_words(
             model, read_lexicon(options.lexicon, options.encoding), options.lexicon
         )
     if options.ngram:
@@ -83,7 +82,7 @@ def configure(model: Model, kind: type[T], values: Mapping[str, Any]) -> tuple[M
     return model, options
 
 
-def _with_more_words(model: Model, lexicon: Lexicon, origin: str) -> Model:
+def with_more_words(model: Model, lexicon: Lexicon, origin: str) -> Model:
     inventory = model.inventory
     spelled = spelled_with(lexicon, inventory.units, origin)
     usable = respell(spelled, inventory.variants)
@@ -110,7 +109,7 @@ def _with_ngram(model: Model, ngram: NGram, origin: str) -> Model:
             "%s: %d words are not in the lexicon: %s", origin, len(lacking), abridged(lacking)
         )
     language = dataclasses.replace(model.language, grammar="loop", vocabulary=words, ngram=ngram)
-    return dataclasses.replace(model, language=language)
+    return with_history(dataclasses.replace(model, language=language), needs_ngram=False)
 
 
 def model_features(
@@ -277,10 +276,3 @@ def _with_likeliest_snr(model: Model, speech: FeatureSet) -> FeatureSet:
         return dataclasses.replace(speech, conditions=conditions)
 
     return at(grid[np.argmax([path_scores(free, at(snr), excerpts) for snr in grid], axis=0)])
-
-
-def with_lexicon(model: Model, inventory: Inventory) -> Model:
-    """The model with other words made of its units. The old words' durations no longer apply."""
-    scores = model.parameters.boundaries
-    model = with_parameters(model, boundaries=scores and scores._replace(words=None))
-    return dataclasses.replace(model, inventory=inventory)

@@ -12,20 +12,21 @@ import numpy as np
 from segjax.adaptation.speakers import fit_speakers
 from segjax.alignment import cues
 from segjax.alignment.any_speech import MOST_NODES
-from segjax.alignment.attempts import Attempt, best_attempts
+from segjax.alignment.attempts import best_attempts
 from segjax.alignment.quality import SUSPECT, Quality
+from segjax.alignment.timed import Aligned, timed
 from segjax.corpus.channels import whole_id
 from segjax.corpus.feature_set import FeatureSet
 from segjax.corpus.reading import Unreadable
 from segjax.corpus.utterances import Corpus, Utterance, where
 from segjax.errors import InputError, abridged
-from segjax.formats.records import Words
+from segjax.formats.records import Lexicon, Words
 from segjax.graphs.builder import MAX_NODES
 from segjax.graphs.inventory import SILENCE
 from segjax.language.text import Normaliser, Token
 from segjax.model.model import Model
+from segjax.model.new_words import with_new_words
 from segjax.options import option
-from segjax.search.spans import FrameSpan
 from segjax.tasks import (
     DecoderOptions,
     Scorer,
@@ -46,35 +47,16 @@ class Aligning(DecoderOptions):
     components: bool = option(False, "Also give the state and winning component of each frame.")
 
 
-class AlignedLabel(NamedTuple):
-    """Times are in seconds. score: up to 1, when no other state fits any frame better."""
-
-    label: str
-    start: float
-    end: float
-    score: float
-
-
-class Aligned(NamedTuple):
-    """phones: every unit, silence included. components: [T, 1 + streams] if asked for, each
-    frame's state and its winning component in each stream. unknown: the words that the lexicon
-    lacks, which are aligned as any speech. channel: the one that was named, or that fitted best."""
-
-    words: tuple[AlignedLabel, ...]
-    phones: tuple[AlignedLabel, ...]
-    duration: float
-    components: np.ndarray | None = None
-    quality: Quality | None = None
-    unknown: Words = ()
-    channel: int | None = None
-
-
 class Alignments(NamedTuple):
-    """By utterance id: the alignments, and why the others failed. unknown: counted over both."""
+    """By utterance id: the alignments, and why the others failed.
+
+    unknown: the words that the lexicon lacks, counted over both. guessed: their pronunciations.
+    """
 
     aligned: dict[str, Aligned]
     failed: dict[str, str]
     unknown: Counter[str]
+    guessed: Lexicon
 
 
 def joined(*parts: Alignments) -> Alignments:
@@ -83,7 +65,8 @@ def joined(*parts: Alignments) -> Alignments:
     failed = {name: cause for part in parts for name, cause in part.failed.items()}
     if not aligned:
         raise InputError(f"none of the {len(failed)} utterances could be aligned")
-    return Alignments(aligned, failed, sum((part.unknown for part in parts), Counter()))
+    guessed = dict(sorted(entry for part in parts for entry in part.guessed.items()))
+    return Alignments(aligned, failed, sum((part.unknown for part in parts), Counter()), guessed)
 
 
 def align(
@@ -105,6 +88,7 @@ def align_corpus(
 ) -> Alignments:
     """`align` of speech that can be read, with the failures."""
     model, aligning = configure(model, Aligning, options)
+    model, guessed = with_new_words(model, (u.words for u in corpus.utterances))
     adapter = functools.partial(fit_speakers, passes=_ADAPTING)
 
     def of(utterances: Sequence[Utterance]) -> Alignments:
@@ -115,7 +99,7 @@ def align_corpus(
         speech = replace(speech, utterances=as_written)
         scoring, speech = scored_by(scorer, model, speech)
         chosen = range(len(speech.utterances))
-        return _align(scoring, speech, chosen, aligning.components, scorer is not None)
+        return _align(scoring, speech, chosen, aligning.components, guessed, scorer is not None)
 
     normaliser = Normaliser(model.inventory.lexicon)
     moved = cues.retimed(corpus.utterances, normaliser, lambda runs: of(runs).aligned)
@@ -123,8 +107,7 @@ def align_corpus(
     for u in (u for u in corpus.utterances if u.id in moved and u.id in found.aligned):
         shift = (moved[u.id].start or 0) - (u.start or 0)  # times count from the corpus's start
         found.aligned[u.id] = cues.shifted(found.aligned[u.id], shift)
-    if counts := [f"{word} ({count})" for word, count in found.unknown.most_common()]:
-        logger.warning("not in the lexicon, so aligned as any speech: %s", abridged(counts))
+    _report_unknown(found)
     return found
 
 
@@ -133,7 +116,7 @@ def align_speech(
 ) -> dict[str, Aligned]:
     """The same for speech that is already read, or for its `chosen` utterances."""
     chosen = range(len(speech.utterances)) if chosen is None else chosen
-    return _align(model, speech, chosen, components).aligned
+    return _align(model, speech, chosen, components, {}).aligned
 
 
 def readable(corpus: Corpus, error: Unreadable) -> Corpus:
@@ -142,6 +125,18 @@ def readable(corpus: Corpus, error: Unreadable) -> Corpus:
         raise error
     logger.warning("%s", error)
     return replace(corpus, utterances=kept)
+
+
+def _report_unknown(found: Alignments) -> None:
+    reader = Normaliser(found.guessed)
+    for is_guessed, how in ((True, "by a guess from the spelling"), (False, "as any speech")):
+        counts = [
+            f"{word} ({count})"
+            for word, count in found.unknown.most_common()
+            if all(token.readings for token in reader.tokens((word,))) == is_guessed
+        ]
+        if counts:
+            logger.warning("not in the lexicon, so aligned %s: %s", how, abridged(counts))
 
 
 def _first_pass(model: Model, speech: FeatureSet) -> list[Words | None]:
@@ -160,7 +155,12 @@ def _first_pass(model: Model, speech: FeatureSet) -> list[Words | None]:
 
 
 def _align(
-    model: Model, speech: FeatureSet, chosen: Iterable[int], components: bool, scored: bool = False
+    model: Model,
+    speech: FeatureSet,
+    chosen: Iterable[int],
+    components: bool,
+    guessed: Lexicon,
+    scored: bool = False,
 ) -> Alignments:
     """Of the channels of one utterance, the result is that of the one which fits the words best."""
     normaliser, utterances = Normaliser(model.inventory.lexicon), speech.utterances
@@ -172,15 +172,20 @@ def _align(
     channels: dict[str, list[int]] = {}
     for index in tokens:
         channels.setdefault(whole_id(utterances[index]), []).append(index)
-    result = Alignments({}, {}, Counter())
+    result = Alignments({}, {}, Counter(), guessed)
     for name, own in channels.items():
         index = max(own, key=lambda i: found[i][0].evidence if i in found else -np.inf)
-        result.unknown.update(token.written for token in tokens[index] if not token.readings)
+        lacking = (t for t in tokens[index] if not t.readings or guessed.keys() & t.readings[0])
+        result.unknown.update(unknown := tuple(token.written for token in lacking))
         if index in found:
-            timed = _timed(model, speech, index, tokens[index], *found[index])
-            frames = found[index][0].frames
-            table = np.column_stack([frames.state, frames.winners]) if components else None
-            result.aligned[name] = timed._replace(components=table)
+            (attempt, quality), frames = found[index], found[index][0].frames
+            aligned = timed(attempt, speech, index, model.front_end, normaliser, of_audio)
+            is_steady = speech.features.steady[index] and not model.history.get("steady_words")
+            result.aligned[name] = aligned._replace(
+                components=np.column_stack([frames.state, frames.winners]) if components else None,
+                quality=_verdict(quality, tokens[index], is_steady, aligned.duration),
+                unknown=unknown,
+            )
         else:
             result.failed[name] = faults[index] or "no path through its words fits the speech"
             logger.warning("%s: not aligned: %s", where(utterances[index]), result.failed[name])
@@ -211,39 +216,14 @@ def _fault(model: Model, speech: FeatureSet, index: int, tokens: Sequence[Token]
     return f"has {frames} frames, and its words need {needed}" if frames < needed else None
 
 
-def _timed(
-    model: Model,
-    speech: FeatureSet,
-    index: int,
-    tokens: Sequence[Token],
-    found: Attempt,
-    quality: Quality,
-) -> Aligned:
-    duration = float(speech.features.durations[index])
-    shortfall = np.append(0, np.cumsum(found.frames.shortfall, dtype=float))
-    times = [*model.front_end.boundary_times(len(shortfall) - 1).tolist(), duration]
-
-    def intervals(spans: Sequence[FrameSpan]) -> tuple[AlignedLabel, ...]:
-        first, stop = np.array([span[1:] for span in spans], int).reshape(-1, 2).T
-        scores = np.exp(np.minimum(shortfall[stop] - shortfall[first], 0) / (stop - first)).tolist()
-        pairs = zip(spans, scores, strict=True)
-        return tuple(
-            AlignedLabel(x.label, times[x.first], times[x.stop], score) for x, score in pairs
-        )
-
-    unknown, cause = [token for token in tokens if not token.readings], ""
-    if quality.status != SUSPECT and 2 * sum(not t.is_event for t in unknown) > len(tokens):
+def _verdict(
+    quality: Quality, tokens: Sequence[Token], is_steady: bool, duration: float
+) -> Quality:
+    """The quality, unless the whole utterance is in doubt."""
+    unknown, cause = sum(not (token.readings or token.is_event) for token in tokens), ""
+    if quality.status != SUSPECT and 2 * unknown > len(tokens):
         cause = "most of its words are not in the lexicon"
-    if tokens and speech.features.steady[index] and not model.history.get("steady_words"):
+    if tokens and is_steady:
         cause = "it seems to hold no speech"
-    if cause:
-        quality = quality._replace(status=SUSPECT, cause=cause, start=0.0, end=duration)
-    return Aligned(
-        intervals(found.words),
-        intervals(found.phones),
-        duration,
-        None,
-        quality,
-        tuple(token.written for token in unknown),
-        speech.utterances[index].channel,
-    )
+    doubted = quality._replace(status=SUSPECT, cause=cause, start=0.0, end=duration)
+    return doubted if cause else quality

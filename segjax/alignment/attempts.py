@@ -8,6 +8,7 @@ import numpy as np
 
 from segjax.adaptation.speakers import by_adaptation
 from segjax.alignment import gaps
+from segjax.alignment.boundaries import Posterior, posteriors
 from segjax.alignment.fit import Fit, fits
 from segjax.alignment.quality import (
     THRESHOLD,
@@ -36,6 +37,7 @@ class Frames(NamedTuple):
 
     shortfall: its log density less that of the best state. ratio: as from `log_ratios`.
     paused: whether the state is silence. winners: [T, streams], as in `Fit`.
+    shift, spread: as in a boundary's `Posterior`.
     """
 
     state: np.ndarray
@@ -43,6 +45,8 @@ class Frames(NamedTuple):
     ratio: np.ndarray
     paused: np.ndarray
     winners: np.ndarray
+    shift: np.ndarray
+    spread: np.ndarray
 
 
 class Attempt(NamedTuple):
@@ -153,10 +157,11 @@ def _attempts(
     def of_block(model: Model, block: Block) -> dict[int, Attempt]:
         paths = worded_paths(model, block, {i: sentences[i] for i in block.starts}, with_gaps)
         found = [worded for worded in paths if worded.path is not None]
-        fitted = fits(model, block, [worded[:2] for worded in found], components)
+        aligned = [worded[:2] for worded in found]
+        measured = fits(model, block, aligned, components), posteriors(model, block, aligned)
         return {
-            worded.excerpt.utterance: _read(model, block.speech, worded, fit)
-            for worded, fit in zip(found, fitted, strict=True)
+            worded.excerpt.utterance: _read(model, block.speech, worded, fit, posterior)
+            for worded, fit, posterior in zip(found, *measured, strict=True)
         }
 
     results: dict[int, Attempt] = {}
@@ -166,12 +171,15 @@ def _attempts(
     return results
 
 
-def _read(model: Model, speech: FeatureSet, worded: WordedPath, fit: Fit) -> Attempt:
+def _read(
+    model: Model, speech: FeatureSet, worded: WordedPath, fit: Fit, posterior: Posterior
+) -> Attempt:
     """The states after the model's own are any speech and any sound."""
     index, states = worded.excerpt.utterance, states_on(worded.excerpt, worded.path)
     paused = np.append(model.inventory.silent, [False, False])[states]
     quiet = np.zeros(len(states), bool)
     if speech.utterances[index].features is None:  # only then is energy known
         quiet = quiet_frames(speech.features.stored[index], model.front_end)
-    frames = Frames(states, fit.own - fit.best, log_ratios(fit, paused, quiet), paused, fit.winners)
+    ratio = log_ratios(fit, paused, quiet)
+    frames = Frames(states, fit.own - fit.best, ratio, paused, fit.winners, *posterior)
     return Attempt(worded.words, worded.phones, frames)

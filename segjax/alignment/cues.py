@@ -55,6 +55,7 @@ def shifted(aligned: Any, seconds: float) -> Any:
     return aligned._replace(
         words=tuple(map(later, aligned.words)),
         phones=tuple(map(later, aligned.phones)),
+        sentences=tuple(map(later, aligned.sentences)),
         duration=aligned.duration + seconds,
         quality=later(aligned.quality),
     )

@@ -16,11 +16,10 @@ from segjax.corpus.transcripts import SPOKEN_NOISE
 from segjax.formats.records import Words
 from segjax.graphs.inventory import Inventory
 from segjax.language.text import Token
-from segjax.model.model import Model, with_parameters
+from segjax.model.model import Model, with_lexicon, with_parameters
 from segjax.search.forced import transcript_excerpts
 from segjax.search.paths import best_paths
 from segjax.search.spans import FrameSpan, unit_spans, word_spans
-from segjax.tasks import with_lexicon
 
 _SILENCE_BOOST = 0.5  # language weights for each frame; chosen on TIMIT's sa1 and sa2
 

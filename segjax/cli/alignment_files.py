@@ -1,26 +1,32 @@
-"""The files that `align` writes: TextGrids, CTM, and tables of quality and unknown words."""
+"""The files that `align` writes: TextGrids, CTM, and tables of times, quality and new words."""
 
 import os
+from bisect import bisect_right
 from collections import Counter, defaultdict
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
+from itertools import pairwise
 from pathlib import Path
 from typing import NamedTuple
 
 from segjax.alignment.align import Aligned, Alignments
 from segjax.alignment.quality import FAILED, Quality
+from segjax.cli.tasks import GUESSED
 from segjax.corpus.layouts.recordings import made_unique
 from segjax.corpus.utterances import Corpus, Utterance
 from segjax.corpus.waveforms import load_samples, recording_seconds
 from segjax.errors import InputError
 from segjax.files import file_for, safe_name, write_table
+from segjax.formats.lexicon import write_lexicon
 from segjax.formats.records import Span
-from segjax.formats.textgrid import write_textgrid
+from segjax.formats.textgrid import read_textgrid, write_textgrid
+from segjax.formats.tiers import read_eaf
 from segjax.formats.transcripts import write_ctm
 from segjax.graphs.inventory import SILENCE
 from segjax.paths import as_path
 
 _LEVELS = ("words", "phones")
+_TIERS = (*_LEVELS, "sentences")
 _ROUNDING = 1e-3  # seconds by which a part's end, cut to whole samples, may pass the next's start
 
 
@@ -71,14 +77,20 @@ def files_of(corpus: Corpus, grids: Sequence[Grid]) -> set[str]:
 
 
 def write_alignments(
-    folder: Path, corpus: Corpus, found: Alignments, grids: Sequence[Grid], pictures: bool
+    folder: Path,
+    corpus: Corpus,
+    found: Alignments,
+    grids: Sequence[Grid],
+    pictures: bool,
+    encoding: str | None,
 ) -> Counter[str]:
     """Write everything, and count the utterances of each status."""
     _write_ctms(folder, corpus, found.aligned)
+    _write_times(folder / "alignment.csv", corpus, found.aligned)
     for grid in grids:
         if done := [(u, found.aligned[u.id]) for u in grid.utterances if u.id in found.aligned]:
             (folder / grid.path).parent.mkdir(parents=True, exist_ok=True)
-            _write_grid(folder / grid.path, done, grid)
+            _write_grid(folder / grid.path, done, grid, _input_tiers(grid, encoding))
     for utterance in corpus.utterances:
         if utterance.id in found.aligned:
             _write_details(folder, utterance, found.aligned[utterance.id], pictures)
@@ -86,6 +98,8 @@ def write_alignments(
         write_table(folder / "unaligned.tsv", ("id",), ([name] for name in failed))
     if found.unknown:
         write_table(folder / "unknown_words.tsv", ("word", "count"), found.unknown.most_common())
+    if found.guessed:
+        write_lexicon(folder / GUESSED, found.guessed)
     return _write_quality(folder / "quality.tsv", corpus, found)
 
 
@@ -116,25 +130,65 @@ def _write_ctms(folder: Path, corpus: Corpus, aligned: Mapping[str, Aligned]) ->
         write_ctm(folder / f"{level}.ctm", rows)
 
 
-def _write_grid(path: Path, done: Sequence[tuple[Utterance, Aligned]], grid: Grid) -> None:
-    """Word and phone tiers for each speaker. Utterances that overlap go to further tiers."""
-    several = len({_speaker(u) for u in grid.utterances}) > 1
-    lanes: dict[str, list[dict[str, list[Span]]]] = {_speaker(u): [] for u, _ in done}
+def _write_times(path: Path, corpus: Corpus, aligned: Mapping[str, Aligned]) -> None:
+    """A row for each interval, timed from the start of its recording."""
+
+    def rows(u: Utterance, found: Aligned) -> Iterator[tuple]:
+        offset, status = u.start or 0.0, found.quality and found.quality.status
+        source = str(u.audio) if isinstance(u.audio, Path | str) else ""
+        starts = [word.start for word in found.words]
+        for tier in _TIERS:
+            for x, doubts in zip(getattr(found, tier), found.uncertainty[tier], strict=True):
+                if x.label != SILENCE:
+                    figures = (x.start + offset, x.end + offset, x.score, x.end - x.start, *doubts)
+                    number = bisect_right(starts, x.start) if tier != "sentences" else 0
+                    word = (number, found.words[number - 1].label) if number else ("", "")
+                    cells = (f"{figure:.4f}" for figure in figures)
+                    yield u.id, u.speaker or "", tier, x.label, *cells, *word, status, source
+
+    header = ["id", "speaker", "tier", "label", "start", "end", "score", "duration"]
+    header += ["start_uncertainty", "end_uncertainty", "word_number", "word", "status", "audio"]
+    done = (u for u in corpus.utterances if u.id in aligned)
+    write_table(path, header, (row for u in done for row in rows(u, aligned[u.id])))
+
+
+def _input_tiers(grid: Grid, encoding: str | None) -> Mapping[str, Sequence[Span]]:
+    """The tiers of the TextGrid or ELAN file that the grid's utterances came from."""
+    if not (source := grid.utterances[0].annotation):
+        return {}
+    if source.lower().endswith(".textgrid"):
+        return read_textgrid(source, encoding, points=True)
+    # Praat has no place for annotations that overlap, as those that share a parent's times do.
+    tiers = {tier.name: tier.spans for tier in read_eaf(as_path(source), {})}
+    return {k: x for k, x in tiers.items() if all(a.end <= b.start for a, b in pairwise(x))}
+
+
+def _write_grid(
+    path: Path,
+    done: Sequence[tuple[Utterance, Aligned]],
+    grid: Grid,
+    carried: Mapping[str, Sequence[Span]],
+) -> None:
+    """Each speaker's tiers, and then the `carried` ones. Overlapping utterances get more."""
+    several = len({speaker_of(u) for u in grid.utterances}) > 1
+    lanes: dict[str, list[dict[str, list[Span]]]] = {speaker_of(u): [] for u, _ in done}
     for utterance, found in sorted(done, key=lambda pair: pair[0].start or 0.0):
         offset = (utterance.start or 0.0) * grid.whole
-        new, own = {x: _spans(found, x, offset) for x in _LEVELS}, lanes[_speaker(utterance)]
+        new, own = {x: _spans(found, x, offset) for x in _TIERS}, lanes[speaker_of(utterance)]
         if not (free := [lane for lane in own if _follows(new["phones"], lane["phones"])]):
-            own.append({level: [] for level in _LEVELS})
+            own.append({level: [] for level in _TIERS})
         for level, spans in (free or own[-1:])[0].items():
             if spans and new[level]:
                 spans[-1] = spans[-1]._replace(end=min(spans[-1].end, new[level][0].start))
             spans += new[level]
-    tiers = {
+    tiers: dict[str, Sequence[Span]] = {
         f"{speaker} - " * several + level + f" {number}" * (number > 1): spans
         for speaker, own in lanes.items()
         for number, lane in enumerate(own, 1)
         for level, spans in lane.items()
     }
+    # The input's words and phones give way to the new ones. Its own sentences are what was typed.
+    tiers |= {k: x for k, x in carried.items() if k not in tiers or k.endswith("sentences")}
     utterance, found = done[0]
     is_part = grid.whole and (utterance.start or utterance.end)
     ends = [spans[-1].end for spans in tiers.values() if spans]
@@ -142,7 +196,7 @@ def _write_grid(path: Path, done: Sequence[tuple[Utterance, Aligned]], grid: Gri
     write_textgrid(path, max([duration, *ends]), tiers)
 
 
-def _speaker(utterance: Utterance) -> str:
+def speaker_of(utterance: Utterance) -> str:
     channel = "" if utterance.channel is None else f"channel {utterance.channel + 1}"
     return utterance.speaker or channel or "unnamed"
 

@@ -16,6 +16,7 @@ from segjax.corpus.effects import Degrading, degrade
 from segjax.corpus.load import Reading, load_corpus, summary
 from segjax.corpus.utterances import Corpus
 from segjax.emissions import FAMILIES
+from segjax.errors import InputError
 from segjax.options import option, select
 
 logger = logging.getLogger(__name__)
@@ -91,9 +92,7 @@ def read_corpus(given: Mapping[str, Any], default_split: str, own_language: bool
     corpus = load_corpus(given["corpus"], given.get("split", default_split), **reading)
     named = given.get("split", "all")
     if named.lower() != "all" and not any(u.split for u in corpus.utterances):
-        logger.warning(
-            "%s: has no splits, so all of it is used, and not %s", given["corpus"], named
-        )
+        raise InputError(f"{given['corpus']}: has no splits, so no {named!r}; leave out --split")
     if logger.isEnabledFor(logging.INFO):
         logger.info("%s: %s", given["corpus"], summary(corpus))
     return degrade(corpus, select(Degrading, given))

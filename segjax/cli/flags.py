@@ -32,6 +32,7 @@ def parse(
 ) -> dict[str, Any]:
     """The flags that were given, by name. groups: dataclasses, or lists of their fields.
 
+    A positional argument that is named as a flag is may be given either way, or not at all.
     Flags left out stay out, so the library's own defaults apply, a family's included.
     """
     values, fields = flags.FlagValues(), {}
@@ -49,16 +50,15 @@ def parse(
         _, *rest = values(["segjax", *arguments])
     except (flags.Error, UnicodeError) as error:
         raise InputError(f"{error}; see segjax {command} --help") from None
-    if len(rest) != len(positional):
-        raise InputError(
-            f"unexpected {rest[-1]!r}"
-            if len(rest) > len(positional)
-            else f"needs {positional[0].upper()}"
-        )
     given = {name: values[name].value for name in fields if values[name].present}
-    if missing := [f"--{name}" for name in required if not given.get(name)]:
+    if extra := rest[len(positional) :] or [
+        x for n, x in zip(positional, rest, strict=False) if n in given
+    ]:
+        raise InputError(f"unexpected {extra[-1]!r}")
+    given |= dict(zip(positional, rest, strict=False))
+    missing = [name.upper() for name in positional if name not in given and name not in fields]
+    if missing := missing or [f"--{name}" for name in required if not given.get(name)]:
         raise InputError(f"needs {' and '.join(missing)}")
-    given |= dict(zip(positional, rest, strict=True))
     _refuse_urls(given)
     return given
 

@@ -15,7 +15,10 @@ Sections = dict[str, list[dataclasses.Field]]
 _COMMON = {
     "train": "split lexicon ngram recipe model mixtures init_model overwrite",
     "decode": "split lexicon ngram grammar lm_weight word_penalty beam lattices nbest overwrite",
-    "align": "split lexicon mirror pictures overwrite",
+    "align": "model_dir split lexicon units mirror pictures reference overwrite",
+    "validate": "lexicon model_dir out",
+    "adapt": "split lexicon overwrite",
+    "g2p": "lexicon pronunciations overwrite",
     "spot": "split threshold lexicon overwrite",
     "rescore": "split ngram lm_weight word_penalty nbest overwrite",
     "run": "split test_split folds lexicon ngram overwrite",
@@ -48,6 +51,8 @@ def show(
     command: str, groups: Sequence[Any], required: Collection[str], positional: Sequence[str]
 ) -> Help:
     needs = [*map(str.upper, positional), *(f"--{name}=..." for name in required)]
+    if command == "align":
+        needs = ["(AUDIO TEXT | --corpus=...)", "--out=..."]
     usage = " ".join(["segjax", command, *needs, "[flags]"])
     sections = _sections(command, groups, required)
     lines = [f"usage: {usage}", "", COMMANDS[command][1]]

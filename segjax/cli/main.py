@@ -12,14 +12,17 @@ from segjax.files import protecting_inputs
 
 # command: (its module, what it does). Its function has the command's name.
 COMMANDS = {
-    "demo": ("studies", "Train and compare the models on synthetic speech."),
-    "synthesise": ("synthesis", "Write synthetic recordings, as for the tutorial."),
+    "align": ("alignment", "Find the times of words and phones."),
+    "validate": ("validation", "Report what is wrong with a corpus."),
+    "g2p": ("pronunciation", "Guess how words are pronounced."),
     "train": ("training", "Train a model on a corpus."),
     "decode": ("recognition", "Recognise a corpus, and score it if it has transcripts."),
-    "align": ("alignment", "Find the times of words and phones."),
+    "adapt": ("training", "Move a model towards a corpus."),
     "spot": ("spotting", "Find keywords."),
     "rescore": ("recognition", "Score lattices again with another model or n-gram."),
     "score": ("recognition", "Count word errors between two transcript files."),
+    "demo": ("studies", "Align a sentence, and compare the models, on synthetic speech."),
+    "synthesise": ("synthesis", "Write synthetic recordings, as for the tutorial."),
     "run": ("studies", "Run an experiment, and write its report."),
     "check": ("studies", "Run a stored result again, and compare."),
     "import_htk": ("htk", "Make a model from HTK's hmmdefs."),

@@ -6,8 +6,10 @@ from pathlib import Path
 
 from segjax.batching import hosts
 from segjax.cli.common import read_corpus
-from segjax.cli.tasks import open_task
+from segjax.cli.tasks import GUESSED, open_task, with_language
 from segjax.files import write_json, write_table
+from segjax.formats.lexicon import write_lexicon
+from segjax.model.new_words import with_new_words
 from segjax.options import option
 from segjax.spotting.first_stage import Spotting
 from segjax.spotting.spot import Spotted, spot_keywords
@@ -34,9 +36,14 @@ def spot(arguments: Sequence[str]) -> None:
                 "split": given.get("second_stage_split", "all"),
             }
             other = read_corpus({**given, **place}, "all", own_language=False)
-        what = (task.model, task.corpus, given["keywords"], other)
-        result = spot_keywords(*what, train, task.options, task.in_parts)
+        model, options = with_language(task.model, Spotting, task.options)
+        guessed = with_new_words(model, (tuple(x.split()) for x in given["keywords"]))[1]
+        what = (model, task.corpus, given["keywords"], other)
+        result = spot_keywords(*what, train, options, task.in_parts)
         hosts.from_first_host(lambda: write_hits(task.folder, result))
+        if guessed:
+            hosts.from_first_host(lambda: write_lexicon(task.folder / GUESSED, guessed))
+            print(f"{given['out']}/{GUESSED}: has guesses for you to correct")
         merit = result.metrics and f"; figure of merit {result.metrics['figure_of_merit']:.1%}"
         print(f"{len(result.hits)} hits{merit or ''}")
 

@@ -25,21 +25,21 @@ from segjax.tasks import configure
 
 T = TypeVar("T")
 
-FAILED_LIST = "failed.tsv"
+FAILED_LIST, GUESSED = "failed.tsv", "guessed.dict"
 
 # What a command writes only sometimes. Left from an earlier run, it would pass for this one's.
 _OF_RECOGNITION = ("ref.trn", "hyp.ctm", "nbest.tsv", "lattices", FAILED_LIST)
 OPTIONAL_FILES: dict[str, tuple[str, ...]] = {
     "decode": _OF_RECOGNITION,
     "rescore": _OF_RECOGNITION,
-    "align": ("unaligned.tsv", "unknown_words.tsv", "components"),
-    "spot": (FAILED_LIST,),
+    "align": ("unaligned.tsv", "unknown_words.tsv", GUESSED, "metrics.json", "components"),
+    "spot": (FAILED_LIST, GUESSED),
 }
 
 
 @dataclass(frozen=True)
 class Trained:
-    model_dir: str = option("", "A folder that `segjax train` wrote.")
+    model_dir: str = option("", "A folder that `segjax train` wrote, or english.")
 
 
 class Task(NamedTuple):
@@ -81,11 +81,13 @@ def task_flags(
     kind: type,
     extra: Sequence[type],
     required: Sequence[str],
+    positional: Sequence[str] = (),
 ) -> tuple[dict[str, Any], dict[str, Any]]:
     """Set the process up. Returns all the given flags, and those that are the task's options."""
     switches = family_fields(switchable_only=True)
     groups = [Trained, Input, Output, *extra, kind, switches, Reading, Degrading, Cluster, Process]
-    given = parse(command, arguments, groups, (*required[:1], "corpus", "out", *required[1:]))
+    required = (*required[:1], "corpus", "out", *required[1:])
+    given = parse(command, arguments, groups, required, positional)
     set_up(given)
     # These are read later, but may lie among the transcripts, and must not be taken for some.
     note_read(*(given[name] for name in ("lexicon", "ngram") if given.get(name)))

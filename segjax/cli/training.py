@@ -1,4 +1,4 @@
-"""The command that trains a model, and resumes a run that was killed."""
+"""The commands that make a model: `train`, which resumes a run that was killed, and `adapt`."""
 
 import logging
 from collections.abc import Mapping, Sequence
@@ -13,16 +13,18 @@ from segjax.batching import hosts
 from segjax.cli.cluster import Cluster
 from segjax.cli.common import Input, Output, Process, family_fields, read_corpus, set_up
 from segjax.cli.flags import only, parse
+from segjax.cli.tasks import Trained, read_model
 from segjax.corpus.effects import Degrading
 from segjax.corpus.load import Reading
 from segjax.corpus.utterances import Corpus
 from segjax.errors import InputError
 from segjax.features.settings import FrontEnd
-from segjax.files import locked, refuse_changed, refuse_occupied
+from segjax.files import locked, refuse_changed, refuse_occupied, refuse_replacing
 from segjax.model import store
 from segjax.options import option
 from segjax.paths import as_path
-from segjax.training import checkpoints, recipe
+from segjax.tasks import DecoderOptions
+from segjax.training import adapting, checkpoints, recipe
 from segjax.training import train as training
 from segjax.training.settings import Training, read_settings
 
@@ -49,6 +51,21 @@ def train(arguments: Sequence[str]) -> None:
         hosts.from_first_host(lambda: stack.enter_context(locked(out)))
         hosts.from_first_host(lambda: refuse_changed(out, _FILES * given.get("overwrite", False)))
         _train(given, options, out)
+
+
+def adapt(arguments: Sequence[str]) -> None:
+    groups = [Trained, Input, Output, DecoderOptions, Reading, Degrading, Process]
+    given = parse("adapt", arguments, groups, ("model_dir", "corpus", "out"))
+    out, overwrite = as_path(given["out"]), given.get("overwrite", False)
+    set_up(given)
+    with locked(out):
+        refuse_occupied(out, overwrite)
+        refuse_changed(out, _FILES)
+        model, corpus = read_model(given), read_corpus(given, "train", own_language=False)
+        refuse_replacing(out / name for name in _FILES)
+        model = adapting.adapt(model, corpus, **only(given, DecoderOptions))
+        store.save_model(model, out, overwrite=True)
+    print(f"{out}: {model!r}, {'adapted' if model.history['adapted'] else 'left as it was'}")
 
 
 def _train(given: Mapping[str, Any], options: Mapping[str, Any], out: Path) -> None:

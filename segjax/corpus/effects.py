@@ -1,4 +1,4 @@
-"""Changed copies of a corpus: with noise, or through a telephone.
+"""Changed copies of a corpus: with noise, through a telephone, or in many conditions.
 
 No audio is touched here. Each utterance gains an effect, which runs when it is read. What is
 random depends on the seed and on the utterance's id or speaker, never on its place in the corpus.
@@ -14,8 +14,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from segjax.corpus.utterances import Corpus, Utterance
+from segjax.corpus.waveforms import load_samples
 from segjax.errors import InputError
-from segjax.features.channel import telephone_filter
+from segjax.features.channel import reverberate, telephone_filter
 from segjax.features.noise import NOISE_COLOURS, coloured_noise, mix
 from segjax.formats.audio import read_audio, resample
 from segjax.formats.records import Samples
@@ -23,6 +24,7 @@ from segjax.options import option
 
 LARGEST_TILT = 4.0  # dB an octave, up or down
 LARGEST_SNR = 100.0  # dB, up or down
+_BABBLE_SECONDS, _BABBLE_VOICES = 40, 6
 
 
 @dataclass(frozen=True)
@@ -62,30 +64,37 @@ def add_noise(
     if not noises or isinstance(noises, str):
         raise InputError(f"noises={noises!r}: must list files or {', '.join(NOISE_COLOURS)}")
     sources = [_open_noise(str(name), stretch) for name in noises]
-
-    def with_noise(utterance: Utterance) -> Utterance:
-        rng = _generator(seed, "noise", utterance.id)
-        snr, noise_seed = float(rng.uniform(snrs[0], snrs[1])), int(rng.integers(2**63))
-        noise = sources[rng.integers(len(sources))]
-        effect = Effect(
-            partial(_mix_noise, noise, snr, noise_seed),
-            f"noise {noise.fingerprint} at {snr:.6f} dB, seed {noise_seed}",
-        )
-        return _with_effect(utterance, effect, conditions={**utterance.conditions, "snr": snr})
-
-    return replace(corpus, utterances=tuple(map(with_noise, corpus.utterances)))
+    noisy = (
+        _with_noise(u, sources, snrs, _generator(seed, "noise", u.id)) for u in corpus.utterances
+    )
+    return replace(corpus, utterances=tuple(noisy))
 
 
 def telephone(corpus: Corpus, seed: int) -> Corpus:
     """Limit the band to 300–3400 Hz, and give each speaker a spectral tilt of their own."""
+    calls = (
+        _by_telephone(u, _generator(seed, "telephone", u.speaker or u.id))
+        for u in corpus.utterances
+    )
+    return replace(corpus, utterances=tuple(calls))
 
-    def by_telephone(utterance: Utterance) -> Utterance:
-        rng = _generator(seed, "telephone", utterance.speaker or utterance.id)
-        tilt = rng.uniform(-LARGEST_TILT, LARGEST_TILT)
-        effect = Effect(lambda audio: telephone_filter(*audio, tilt), f"telephone {tilt:.6f}")
-        return _with_effect(utterance, effect)
 
-    return replace(corpus, utterances=tuple(map(by_telephone, corpus.utterances)))
+def multi_condition(corpus: Corpus, seed: int) -> Corpus:
+    """Each utterance with its own draw of a room, a noise and a telephone, any of which may be
+    absent. The noise is coloured, or a babble of the corpus's own speech.
+
+    The speakers lose their names, since their utterances no longer share a channel.
+    """
+    noises = [*(_open_noise(colour, (0, 1)) for colour in NOISE_COLOURS), *[_babble(corpus)] * 2]
+
+    def degraded(utterance: Utterance) -> Utterance:
+        rng = _generator(seed, "multi-condition", utterance.id)
+        in_room, in_noise, by_telephone = rng.random(3) < (0.3, 0.65, 0.3)
+        utterance = _in_a_room(utterance, rng) if in_room else utterance
+        utterance = _with_noise(utterance, noises, (3, 25), rng) if in_noise else utterance
+        return replace(_by_telephone(utterance, rng) if by_telephone else utterance, speaker=None)
+
+    return replace(corpus, utterances=tuple(map(degraded, corpus.utterances)))
 
 
 @dataclass(frozen=True)
@@ -110,6 +119,33 @@ def degrade(corpus: Corpus, options: Degrading) -> Corpus:
         snrs *= 2 if len(snrs) == 1 else 1
         corpus = add_noise(corpus, options.noise, snrs, options.effect_seed, (first, last))
     return corpus
+
+
+def _with_noise(
+    utterance: Utterance, noises: Sequence[_Noise], snrs: Sequence[float], rng: np.random.Generator
+) -> Utterance:
+    snr, seed = float(rng.uniform(snrs[0], snrs[1])), int(rng.integers(2**63))
+    noise = noises[int(rng.integers(len(noises)))]
+    effect = Effect(
+        partial(_mix_noise, noise, snr, seed),
+        f"noise {noise.fingerprint} at {snr:.6f} dB, seed {seed}",
+    )
+    return _with_effect(utterance, effect, conditions={**utterance.conditions, "snr": snr})
+
+
+def _by_telephone(utterance: Utterance, rng: np.random.Generator) -> Utterance:
+    tilt = rng.uniform(-LARGEST_TILT, LARGEST_TILT)
+    effect = Effect(lambda audio: telephone_filter(*audio, tilt), f"telephone {tilt:.6f}")
+    return _with_effect(utterance, effect)
+
+
+def _in_a_room(utterance: Utterance, rng: np.random.Generator) -> Utterance:
+    decay, direct, seed = rng.uniform(0.15, 0.8), rng.uniform(0, 15), int(rng.integers(2**63))
+    effect = Effect(
+        lambda audio: reverberate(*audio, decay, direct, np.random.default_rng(seed)),
+        f"room {decay:.6f} s, {direct:.6f} dB, seed {seed}",
+    )
+    return _with_effect(utterance, effect)
 
 
 def _with_effect(utterance: Utterance, effect: Effect, **changes: Any) -> Utterance:
@@ -137,6 +173,20 @@ def _open_noise(name: str, stretch: tuple[float, float]) -> _Noise:
     part = Samples(values[first:stop], recorded_rate)
     if stop - first < recorded_rate / 10 or np.ptp(part.values) == 0:
         raise InputError(f"{name}: the stretch {stretch} of this noise is silent or under 0.1 s")
+    return _recorded_noise(name, part)
+
+
+def _babble(corpus: Corpus, rate: int = 16_000) -> _Noise:
+    """Several voices at once, from utterances all through the corpus."""
+    size, voices = _BABBLE_SECONDS * rate, []
+    for share in np.array_split(np.arange(len(corpus)), min(_BABBLE_VOICES, len(corpus))):
+        some = (corpus.utterances[index] for index in share[:: -(-len(share) // 8)])
+        talk = np.concatenate([load_samples(u, rate).values[:size] for u in some])
+        voices.append(np.resize(talk / (talk.std() + 1e-9), size))
+    return _recorded_noise("babble", Samples(np.mean(voices, 0), rate))
+
+
+def _recorded_noise(name: str, part: Samples) -> _Noise:
     at_rate = cache(partial(resample, part))
 
     def draw(count: int, rate: int, rng: np.random.Generator) -> np.ndarray:

@@ -130,7 +130,10 @@ def _recognise(path: Path, reading: Reading, split: str) -> Corpus:
     try:
         if not path.exists():
             raise InputError(f"{path}: no such file or folder")
-        corpus = manifest.read(path, reading, split)
+        is_pair = reading.transcript is not None
+        corpus = (
+            folders.read_pair(path, reading) if is_pair else manifest.read(path, reading, split)
+        )
         if corpus is None:
             corpus = next((found for found in named if found is not None), None)
         if corpus is None:

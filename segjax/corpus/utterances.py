@@ -67,6 +67,7 @@ class Utterance:
     channel: int | None = None
     recording: str | None = None
     tier: str | None = None
+    annotation: str | None = None  # the TextGrid or ELAN file that it was read from
     rough_times: bool = False  # as a subtitle's are, so that its speech may run over them
 
     def ready_features(self) -> np.ndarray | None:

@@ -85,6 +85,12 @@ def update(parameters: Gaussians, statistics: Array, options: ModelOptions) -> G
     return Gaussians(weight, mean, jnp.maximum(variance, options.variance_floor))
 
 
+def map_means(parameters: Gaussians, statistics: Array, prior: float = 10.0) -> Gaussians:
+    """The maximum a posteriori means, μ = (τ μ₀ + Σ γ x) / (τ + Σ γ), for a `prior` of τ frames."""
+    first, count = statistics[..., : parameters.mean.shape[-1]], statistics[..., -1:]
+    return parameters._replace(mean=(prior * parameters.mean + first) / (prior + count))
+
+
 @functools.partial(jax.jit, static_argnames=("options", "rounds"))
 def refit(
     parameters: Gaussians, frames: Array, state: Array, options: ModelOptions, rounds: int = 3

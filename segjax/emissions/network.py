@@ -43,10 +43,13 @@ class NetworkOptions(ModelOptions):
     epochs: int | None = option(
         None, "A network's passes of cross-entropy. Default: by the amount of speech.", minimum=0
     )
-    learning_rate: float = option(0.004, "A network's largest step.", minimum=0)
-    weight_decay: float = option(0.1, "The pull on a network's weights towards 0.", minimum=0)
+    learning_rate: float = option(0.006, "A network's largest step.", minimum=0)
+    weight_decay: float = option(0.2, "The pull on a network's weights towards 0.", minimum=0)
     augmentation: float = option(
         1.0, "How much a network's speech is perturbed and masked; 0 for not.", minimum=0, maximum=2
+    )
+    degraded_copies: int = option(
+        0, "Copies of the speech with noise, echo and telephones for a network.", minimum=0
     )
     inputs: tuple[str, ...] = option(
         (), "Conditions that a network reads beside the features, such as snr."
@@ -186,6 +189,6 @@ def _check(options: NetworkOptions, deltas: int) -> None:
 
 def _defaults(given: Mapping[str, Any], sentences: bool) -> dict[str, Any]:
     tied = given.get("recipe", "mono") != "mono" or given.get("init_model")
-    return {"objective": "mmi", "mmi_epochs": 8, "mmi_scale": 0.1} | (
+    return {"objective": "mmi", "mmi_epochs": 6, "mmi_scale": 0.1} | (
         {"iterations": 0} if tied else {}
     )

@@ -1,4 +1,4 @@
-"""A simulated telephone channel: a band limit and a spectral tilt, with no codec."""
+"""Simulated channels: a telephone's band limit and spectral tilt, with no codec; and a room."""
 
 import numpy as np
 
@@ -19,3 +19,20 @@ def telephone_filter(values: np.ndarray, rate: int, tilt: float) -> np.ndarray:
     size = 1 << (len(values) + round(rate * _RINGING_SECONDS)).bit_length()
     gain = telephone_gain(np.fft.rfftfreq(size, 1 / rate), tilt)
     return np.fft.irfft(np.fft.rfft(values, size) * gain)[: len(values)].astype(np.float32)
+
+
+def reverberate(
+    values: np.ndarray, rate: int, decay: float, direct: float, rng: np.random.Generator
+) -> np.ndarray:
+    """[N] → [N]. The direct sound is not delayed, so time marks stay where they are.
+
+    decay: the seconds in which the echoes, which are Gaussian noise, fall by 60 dB.
+    direct: the dB by which the direct sound is stronger than all the echoes.
+    """
+    time = np.arange(round(decay * rate)) / rate
+    response = rng.standard_normal(len(time)) * 1e-3 ** (time / decay)
+    response *= 10 ** (-direct / 20) / np.linalg.norm(response)
+    response[0] = 1
+    size = 1 << (len(values) + len(response)).bit_length()
+    spectrum = np.fft.rfft(values, size) * np.fft.rfft(response.astype(np.float32), size)
+    return np.fft.irfft(spectrum)[: len(values)].astype(np.float32)

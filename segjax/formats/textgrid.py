@@ -26,23 +26,39 @@ _VALUE = re.compile(
 )
 
 
-def read_textgrid(path: str | Path, encoding: str | None = None) -> dict[str, tuple[Span, ...]]:
-    """The labelled intervals of each interval tier, long or short. A repeated name gets #2."""
+class Points(tuple[Span, ...]):
+    """A tier of instants, each a span that ends where it starts."""
+
+
+def read_textgrid(
+    path: str | Path, encoding: str | None = None, points: bool = False
+) -> dict[str, tuple[Span, ...]]:
+    """The labelled intervals of each interval tier, long or short. A repeated name gets #2.
+
+    points: whether to give the tiers of `Points` too.
+    """
     text = "\n".join(read_lines(path, encoding))
     if not text.lstrip().startswith('File type = "ooTextFile'):
         raise InputError(f"{path}: is not a TextGrid in one of Praat's text formats")
-    tiers = {}
-    for name, spans in _interval_tiers(text, path):
+    tiers: dict[str, tuple[Span, ...]] = {}
+    for name, spans in _tiers(text, path):
         name = next(n for n in chain([name], (f"{name}#{i}" for i in count(2))) if n not in tiers)
-        tiers[name] = tuple(span for span in spans if span.label)
-        _check_order(tiers[name], f"{path}: tier {name!r}")
+        if not isinstance(spans, Points):
+            tiers[name] = tuple(span for span in spans if span.label)
+            _check_order(tiers[name], f"{path}: tier {name!r}")
+        elif points:
+            tiers[name] = spans
     return tiers
 
 
 def write_textgrid(path: str | Path, duration: float, tiers: Mapping[str, Sequence[Span]]) -> None:
-    """Write interval tiers from 0 to `duration` seconds; gaps become empty intervals."""
+    """Write tiers from 0 to `duration` seconds; gaps become empty intervals."""
     grid = textgrid.Textgrid(0.0, float(duration))
     for name, spans in tiers.items():
+        if isinstance(spans, Points):
+            marks = [(float(span.start), span.label) for span in spans]
+            grid.addTier(textgrid.PointTier(name, marks, 0.0, float(duration)))
+            continue
         _check_order(spans, f"{path}: tier {name!r}", duration)
         limits = [span.start for span in spans[1:]] + [duration]
         entries = [
@@ -53,7 +69,7 @@ def write_textgrid(path: str | Path, duration: float, tiers: Mapping[str, Sequen
     grid.save(str(path), format="long_textgrid", includeBlankSpaces=True)
 
 
-def _interval_tiers(text: str, path: str | Path) -> Iterator[tuple[str, list[Span]]]:
+def _tiers(text: str, path: str | Path) -> Iterator[tuple[str, Sequence[Span]]]:
     values = (match for match in _VALUE.finditer(text) if match.lastgroup)
 
     def damaged(match: re.Match[str] | None, cause: str) -> InputError:
@@ -82,8 +98,8 @@ def _interval_tiers(text: str, path: str | Path) -> Iterator[tuple[str, list[Spa
             rows = [(number(), number(), string()) for _ in range(size)]
             yield name, [Span(label, start, end) for start, end, label in rows]
         else:
-            for _ in range(size):
-                _time, _mark = number(), string()
+            marks = [(number(), string()) for _ in range(size)]
+            yield name, Points(Span(label, time, time) for time, label in marks)
     if extra := next(values, None):
         raise damaged(extra, "it holds more than it declares")
 

@@ -1,14 +1,10 @@
 """The ways in which a number in digits may be read aloud."""
 
-import functools
-import logging
 import re
 import unicodedata
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 from decimal import Decimal
-
-logger = logging.getLogger(__name__)
 
 _MOST_DIGITS = 15  # a longer number is read digit by digit
 _PROBES = (*range(13), 20, 30, 100)
@@ -19,12 +15,9 @@ _SIGNS |= {"€": ("euros", "euro")}
 
 
 def language_of(known: Callable[[str], bool]) -> str | None:
-    """The language whose numerals a lexicon knows best; None if it knows none, or cannot ask."""
-    try:
-        from num2words import CONVERTER_CLASSES
-    except ImportError:
-        _ask_for_the_extra()
-        return None
+    """The language whose numerals a lexicon knows best; None if it knows none."""
+    from num2words import CONVERTER_CLASSES
+
     counts = {
         language: sum(known(name) for n in _PROBES for name in _names(n, language))
         for language in ["en", *CONVERTER_CLASSES]
@@ -93,8 +86,3 @@ def _names(value: int | Decimal, language: str, kind: str = "cardinal") -> list[
     with suppress(Exception):
         return [str(num2words(value, lang=language, to=kind))]
     return []
-
-
-@functools.cache
-def _ask_for_the_extra() -> None:
-    logger.warning("numbers in digits are unknown words; to read them, install segjax[numbers]")

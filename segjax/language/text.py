@@ -16,7 +16,9 @@ _PLAIN = str.maketrans(dict.fromkeys("’‘ʼ`´′", "'") | dict.fromkeys("‐
 _EVENT = r"\[[^\[\]]+\]|<[^<>]+>|\{[^{}]+\}|\+\+[^+\s]+\+\+"  # such as [noise]
 _CHUNK = re.compile(rf"[^\w\s\[<{{+]*(?:{_EVENT})[^\w\s\[<{{]*|(?:(?!{_EVENT})\S)+")
 _JOINT = re.compile(r"(?<=[^\W\d_])(?=\d)|(?<=\d)(?=[^\W\d_])|[-‐‑־_./:]")  # inside one word
-_OPTIONAL_MARKS = re.compile("[\u0300-\u036f\u0591-\u05c7\u0640\u064b-\u065f\u0670]")
+# Accents, vowel points, and the + that marks stress in Russian.
+OPTIONAL_MARKS = re.compile("[\u0300-\u036f\u0591-\u05c7\u0640\u064b-\u065f\u0670]|[+](?=\\w)")
+_INSIDE_WORDS = "'·׳״"
 _UNSPACED = re.compile("[\u0e00-\u109f\u1780-\u17ff\u3040-\u30ff\u3400-\u9fff]")  # Thai to Han
 _SPOKEN_SIGNS = {"&": "and", "+": "plus", "%": "percent", "@": "at", "=": "equals"}
 _SENTENCE_MARKS = '.,;:!?…"“”„‘«»‹›¿¡()—–。、，！？：；「」『』（）।॥،؛؟۔'
@@ -37,6 +39,11 @@ class Token(NamedTuple):
     def is_event(self) -> bool:
         """Whether it names a sound, as [noise] does, and is no word."""
         return re.fullmatch(_EVENT, self.written) is not None
+
+    @property
+    def is_spelt(self) -> bool:
+        """Whether its letters say how it sounds, as those of a number or an event do not."""
+        return not (self.is_event or any(map(str.isdecimal, self.written)))
 
 
 def folded(word: str) -> str:
@@ -71,26 +78,31 @@ class Normaliser:
         readings = (t.readings or [(unknown or t.written,)] for t in self.tokens(words))
         return tuple(word for reading in readings for word in reading[0])
 
+    def _spellings(self, key: str) -> list[str]:
+        """The lexicon's words that are `folded` to `key`."""
+        return [key] * (key in self.lexicon) + self._unfolded.get(key, [])
+
     @functools.cached_property
-    def _spellings(self) -> dict[str, list[str]]:
+    def _unfolded(self) -> dict[str, list[str]]:
         index = defaultdict(list)
         for word in self.lexicon:
-            index[folded(word)].append(word)
+            if not (word.isascii() and word.islower() and "`" not in word):
+                index[folded(word)].append(word)
         return dict(index)
 
     @functools.cached_property
     def _language(self) -> str | None:
         return numbers.language_of(lambda name: self._phrase(name) is not None)
 
-    def _entry(self, text: str) -> str | None:
+    def entry(self, text: str) -> str | None:
         """The lexicon's spelling. Accents and vowel points are dropped only as a last resort."""
         if text in self.lexicon:
             return text
         key = folded(text)
         bare = unicodedata.normalize(
-            "NFC", _OPTIONAL_MARKS.sub("", unicodedata.normalize("NFD", key))
+            "NFC", OPTIONAL_MARKS.sub("", unicodedata.normalize("NFD", key))
         )
-        found = self._spellings.get(key) or self._spellings.get(bare, [])
+        found = self._spellings(key) or self._spellings(bare)
         same = unicodedata.normalize("NFC", text)
         return min(found, key=lambda word: (word != same, word != same.lower()), default=None)
 
@@ -98,17 +110,17 @@ class Normaliser:
         """The lexicon's words for a number's name, if it has them all."""
         words: Words = ()
         for part in text.replace(",", " ").split():
-            pieces = [self._entry(part)]
+            pieces = [self.entry(part)]
             if None in pieces:
-                pieces = list(map(self._entry, part.split("-")))
+                pieces = list(map(self.entry, part.split("-")))
             if None in pieces and not (pieces := [*self._segments(part, whole=True)]):
                 return None
-            words += tuple(self._entry(piece or "") or "" for piece in pieces)
+            words += tuple(self.entry(piece or "") or "" for piece in pieces)
         return words or None
 
     def _readings(self, text: str) -> tuple[Words, ...]:
         """Of one word: as an entry, as a number, or in parts, as sixty-seven and B12 are."""
-        if entry := self._entry(text) or self._entry(_SPOKEN_SIGNS.get(text, text)):
+        if entry := self.entry(text) or self.entry(_SPOKEN_SIGNS.get(text, text)):
             return ((entry,),)
         if any(map(str.isdecimal, text)):
             said = map(self._phrase, numbers.readings(folded(text), self._language))
@@ -117,7 +129,7 @@ class Normaliser:
         parts = [part for part in _JOINT.split(text) if part]
         if len(parts) < 2:
             return self._elided(text)
-        if entry := self._entry("".join(parts)):  # e-mail
+        if entry := self.entry("".join(parts)):  # e-mail
             return ((entry,),)
         ways = itertools.product(*map(self._readings, parts))
         return tuple(sum(way, ()) for way in itertools.islice(ways, 8))
@@ -126,17 +138,17 @@ class Normaliser:
         """l'eau as l' and eau, or cat's as cat and 's."""
         head, mark, tail = text.translate(_PLAIN).partition("'")
         for pair in [(head + mark, tail), (head, mark + tail)] if head and tail else []:
-            first, second = map(self._entry, pair)
+            first, second = map(self.entry, pair)
             if first and second:
                 return ((first, second),)
         return ()
 
     def _read_chunk(self, chunk: str) -> tuple[Token, ...]:
         """The tokens of a stretch of text without spaces, or of a sound in brackets."""
-        if entry := self._entry(chunk):
+        if entry := self.entry(chunk):
             return (Token(chunk, ((entry,),)),)
         if event := re.search(_EVENT, chunk):
-            entry = self._entry(event[0])
+            entry = self.entry(event[0])
             return (Token(event[0], ((entry,),) if entry else ()),)
         first, stop = _core(chunk)
         if first >= stop:
@@ -147,11 +159,13 @@ class Normaliser:
             for end in range(min(stop + _MOST_PUNCTUATION, len(chunk)), stop - 1, -1):
                 text = chunk[start:end]
                 is_amount = re.fullmatch(r"[$£€]\d.*\d|[$£€]\d|\d(.*\d)?[%$£€]", text)
-                plausible = is_amount or self._entry(text) or (start, end) == (first, stop)
+                plausible = is_amount or self.entry(text) or (start, end) == (first, stop)
                 if plausible and (readings := self._readings(text)):
                     return (Token(text, readings),)
         core = chunk[first:stop]
-        pieces = list(_between_punctuation(core))
+        # A + joins two words in salt+pepper, but is a mark of stress in вол+ос.
+        joins = core.isascii() and all(map(self._readings, filter(None, core.split("+"))))
+        pieces = list(_between_punctuation(core, _INSIDE_WORDS + "+" * (not joins)))
         if len(pieces) > 1:
             return tuple(token for piece in pieces for token in self._read(piece))
         if _UNSPACED.search(core):
@@ -165,7 +179,7 @@ class Normaliser:
         for stop in range(1, len(text) + 1 if _UNSPACED.search(text) else 0):
             choices = [(best[-1][0] + 1, best[-1][1], stop - 1, False)]
             for first in range(max(stop - _LONGEST_WORD, 0), stop):
-                if folded(text[first:stop]) in self._spellings:
+                if self._spellings(folded(text[first:stop])):
                     choices.append((best[first][0], best[first][1] + 1, first, True))
             best.append(min(choices))
         if whole and best[-1][0]:
@@ -187,7 +201,7 @@ class Normaliser:
             token, size = tokens[index], 1
             for run in (tokens[index : index + n] for n in (2, 3, 4)):
                 text = " ".join(t.written for t in run)
-                if len(run) > 1 and not all(t.readings for t in run) and (e := self._entry(text)):
+                if len(run) > 1 and not all(t.readings for t in run) and (e := self.entry(text)):
                     token, size = Token(text, ((e,),)), len(run)
             joined.append(token)
             index += size
@@ -232,11 +246,11 @@ def _core(text: str) -> tuple[int, int]:
     return (letters[0], letters[-1] + 1) if letters else (0, 0)
 
 
-def _between_punctuation(text: str) -> Iterator[str]:
-    """The words that marks other than an apostrophe divide, as in one—two, or well-mispelt."""
+def _between_punctuation(text: str, kept: str) -> Iterator[str]:
+    """The words that marks other than the `kept` divide, as in one—two, or well-mispelt."""
 
     def inside(character: str) -> bool:
         invisible = unicodedata.category(character) == "Cf" and character != "\u200b"
-        return _is_letter(character) or invisible or character.translate(_PLAIN) == "'"
+        return _is_letter(character) or invisible or character.translate(_PLAIN) in kept
 
-    return ("".join(run) for kept, run in itertools.groupby(text, inside) if kept)
+    return ("".join(run) for is_word, run in itertools.groupby(text, inside) if is_word)

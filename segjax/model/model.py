@@ -133,6 +133,13 @@ def with_history(model: Model, **entries: object) -> Model:
     return dataclasses.replace(model, history={**model.history, **entries})
 
 
+def with_lexicon(model: Model, inventory: Inventory) -> Model:
+    """The model with other words made of its units. The old words' durations no longer apply."""
+    scores = model.parameters.boundaries
+    model = with_parameters(model, boundaries=scores and scores._replace(words=None))
+    return dataclasses.replace(model, inventory=inventory)
+
+
 def with_segment_scores(model: Model, kept: tuple[str, ...]) -> Model:
     """The model with only these of its segment scores."""
     scores = model.parameters.boundaries

@@ -24,6 +24,7 @@ from segjax.features.settings import FrontEnd
 from segjax.files import new_folder, write_json
 from segjax.graphs.inventory import Inventory, Unit, fewest_frames
 from segjax.graphs.tree import ContextTree
+from segjax.language.cmudict import cmudict
 from segjax.model.acoustic import Parameters
 from segjax.model.language import assemble_language, describe_language
 from segjax.model.model import Adaptation, Model
@@ -32,6 +33,7 @@ from segjax.paths import as_path
 
 FORMAT_VERSION = 2
 DESCRIPTION, ARRAYS = "model.json", "parameters.safetensors"
+ENGLISH = Path(__file__).with_name("pretrained")
 _SUFFIXES: dict[type, str] = {Shared: ".shared", PerSpeaker: ".per_speaker"}
 DAMAGE = (OSError, KeyError, TypeError, ValueError, AttributeError, safetensors.SafetensorError)
 
@@ -47,8 +49,11 @@ def save_model(model: Model, path: str | Path, *, overwrite: bool = False) -> No
 
 
 def load_model(path: str | Path) -> Model:
-    """Open a folder that `save_model` wrote, in this release or an earlier one."""
-    path = as_path(path)
+    """Open a folder that `save_model` wrote, in this release or an earlier one.
+
+    "english" is the model that comes with segjax, unless there is a folder of that name.
+    """
+    path = ENGLISH if str(path) == "english" and not Path(path).is_dir() else as_path(path)
     if not (path / DESCRIPTION).is_file():
         raise InputError(f"{path}: is not a segjax model: it has no {DESCRIPTION}")
     try:
@@ -213,9 +218,10 @@ def _inventory(description: Mapping[str, Any], tree: Mapping[str, np.ndarray]) -
         for unit, value in description["units"].items()
     }
     weights = description.get("pronunciation_weights", {})
+    own = {word: tuple(map(tuple, ways)) for word, ways in description["lexicon"].items()}
     return Inventory(
         units,
-        {word: tuple(map(tuple, ways)) for word, ways in description["lexicon"].items()},
+        {**cmudict(), **own} if description.get("with_cmudict") else own,
         description["variants"],
         ContextTree(**tree) if tree else None,
         pronunciation_weights={word: tuple(values) for word, values in weights.items()},

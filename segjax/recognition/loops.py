@@ -22,7 +22,7 @@ from segjax.lattices.confidence import TimedWord
 from segjax.lattices.minimum_risk import least_risky_links
 from segjax.lattices.paths import apply_ngram, best_paths, with_path
 from segjax.model.language import Language
-from segjax.model.model import Model
+from segjax.model.model import Model, with_lexicon
 from segjax.options import option
 from segjax.recognition.link_scores import with_new_acoustics
 from segjax.search.beam import Pruning, beam_paths
@@ -31,7 +31,7 @@ from segjax.search.graph_cache import cached_tree
 from segjax.search.paths import search, whole_utterances
 from segjax.search.spans import FrameSpan, best_spans, link_spans, word_spans
 from segjax.search.word_ends import Result
-from segjax.tasks import DecoderOptions, with_lexicon
+from segjax.tasks import DecoderOptions
 
 logger = logging.getLogger(__name__)
 

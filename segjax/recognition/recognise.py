@@ -19,7 +19,7 @@ from segjax.graphs import networks
 from segjax.graphs.inventory import SILENCE
 from segjax.lattices.confidence import TimedWord, acoustic_scale
 from segjax.metrics import wer
-from segjax.model.model import Model
+from segjax.model.model import Model, with_lexicon
 from segjax.recognition.loops import (
     Answer,
     Decoding,
@@ -35,7 +35,6 @@ from segjax.tasks import (
     configure,
     model_features,
     scored_by,
-    with_lexicon,
 )
 from segjax.trellis import Path
 
@@ -75,6 +74,8 @@ def decode(
     options: the flags of `segjax decode`, such as `grammar`, `lm_weight`, `nbest` and `scoring`.
     """
     model, decoding = configure(model, Decoding, options)
+    if model.history.get("needs_ngram") and decoding.grammar in ("auto", "loop"):
+        raise InputError("this model comes with no language model; give an ARPA file as --ngram")
     whole = decoding.grammar != "segments"
     speech = model_features(model, corpus.utterances, decoding, first_pass, speech_only=whole)
     model, speech = scored_by(scorer, model, speech)

@@ -23,14 +23,16 @@ from segjax.errors import InputError
 from segjax.formats.records import Words
 from segjax.graphs.inventory import SILENCE, Pronunciations, left_to_right
 from segjax.language.ngram import NGram
+from segjax.language.text import Normaliser
 from segjax.lattices.confidence import acoustic_scale, phrases
 from segjax.metrics.detection import Hit
-from segjax.model.model import Model, with_parameters
+from segjax.model.model import Model, with_lexicon, with_parameters
+from segjax.model.new_words import with_new_words
 from segjax.options import option
 from segjax.recognition.loops import first_pass, narrow_search, word_ngram
 from segjax.search.spans import FrameSpan, seconds
 from segjax.search.word_ends import Result
-from segjax.tasks import DecoderOptions, model_features, with_lexicon
+from segjax.tasks import DecoderOptions, model_features
 
 _COMMON_WORDS, _MAX_ACTIVE = 15_000, 512
 _RAREST = 1e-4  # that any word is taken to be, unless there are more than those
@@ -67,8 +69,6 @@ def putative_hits(
     model: Model, speech: FeatureSet, keywords: Sequence[str], options: Spotting
 ) -> list[Hit]:
     """Every keyword in each utterance's lattice, whatever its score."""
-    spelled = _as_words(model, keywords)
-    common = set(_words(model, True))
     weight, features = 1 / acoustic_scale(model.language.lm_weight), speech.features
     margin = options.keyword_bonus * weight
 
@@ -88,11 +88,7 @@ def putative_hits(
         return found
 
     hits: dict[int, list[Hit]] = {}
-    for only_common in (True, False):
-        wanted = {k: x for k, x in spelled.items() if common.issuperset(x) == only_common}
-        if not wanted:
-            continue
-        searched = _with_fillers(model, only_common, options.filler_penalty)
+    for searched, wanted in _searches(model, keywords, options.filler_penalty):
         for part in by_adaptation(searched, speech):
             found = narrow_search(*part, _MAX_ACTIVE, margin, functools.partial(read, wanted))
             hits |= {index: hits.get(index, []) + own for index, own in found.items()}
@@ -100,15 +96,31 @@ def putative_hits(
     return [hit for index in sorted(hits) for hit in sorted(hits[index], key=order)]
 
 
-def _as_words(model: Model, keywords: Sequence[str]) -> Mapping[str, Words]:
+def _searches(
+    model: Model, keywords: Sequence[str], penalty: float
+) -> list[tuple[Model, Mapping[str, Words]]]:
+    """The model of each search, with the words of its keywords.
+
+    A keyword whose pronunciation is a guess has a search of its own, so that it changes no other.
+    """
     if not keywords:
         raise InputError("keywords: give at least one")
-    lexicon = model.inventory.lexicon
-    spelled = {name: (name,) if name in lexicon else tuple(name.split()) for name in keywords}
-    for keyword, words in spelled.items():
-        if not words or any(word not in lexicon for word in words):
+    lexicon, common = model.inventory.lexicon, set(_words(model, True))
+    groups: dict[tuple[Model, bool, Words], dict[str, Words]] = {}
+    for keyword in keywords:
+        words = (keyword,) if keyword in lexicon else tuple(keyword.split())
+        key = (model, common.issuperset(words), Words())
+        if not lexicon.keys() >= set(words):
+            guessing = with_new_words(model, [words])[0]
+            words = Normaliser(guessing.inventory.lexicon).words(words)
+            key = (guessing, True, words)
+        if not words or not key[0].inventory.lexicon.keys() >= set(words):
             raise InputError(f"keyword {keyword}: is not in the model's lexicon; see --lexicon")
-    return spelled
+        groups.setdefault(key, {})[keyword] = words
+    return [
+        (_with_fillers(own, only_common, penalty, *more), wanted)
+        for (own, only_common, more), wanted in groups.items()
+    ]
 
 
 def _words(model: Model, only_common: bool) -> list[str]:
@@ -121,8 +133,8 @@ def _words(model: Model, only_common: bool) -> list[str]:
 
 
 @functools.lru_cache(maxsize=2)  # adapting and spotting search one graph
-def _with_fillers(model: Model, only_common: bool, penalty: float) -> Model:
-    """The model with a loop of its words and of fillers.
+def _with_fillers(model: Model, only_common: bool, penalty: float, *more: str) -> Model:
+    """The model with a loop of its words, of `more` of them, and of fillers.
 
     Fillers' names start with a tab, which no keyword has.
     """
@@ -137,7 +149,7 @@ def _with_fillers(model: Model, only_common: bool, penalty: float) -> Model:
         inventory, units={**inventory.units, **units}, lexicon={**inventory.lexicon, **fillers}
     )
 
-    words = _words(model, only_common)
+    words = [*_words(model, only_common), *more]
     floors = dict.fromkeys(words, math.log(_RAREST / max(len(words) / _COMMON_WORDS, 1)))
     floors |= dict.fromkeys(fillers, -penalty)
     even: dict[Words, float] = {(word,): -math.log(len(floors)) for word in language.vocabulary}

@@ -13,7 +13,7 @@ from segjax.corpus.channels import whole_id
 from segjax.corpus.feature_set import FeatureSet
 from segjax.corpus.utterances import Corpus, where
 from segjax.errors import InputError
-from segjax.language.text import Normaliser
+from segjax.language.text import Normaliser, folded
 from segjax.metrics.detection import Hit, Occurrence, figure_of_merit, mark_hits, roc
 from segjax.model.model import Model
 from segjax.spotting.first_stage import Spotting, putative_hits, spotting_features
@@ -140,7 +140,8 @@ def occurrences(
     marks: dict[str, Sequence[Any]] = {
         u.id: u.word_marks
         for u in (utterances[index] for index in whole)
-        if u.word_marks or not (u.words is None or any(k in " ".join(u.words) for k in keywords))
+        if u.word_marks
+        or not (u.words is None or any(folded(k) in folded(" ".join(u.words)) for k in keywords))
     }
     if unmarked := [index for index in whole if utterances[index].id not in marks]:
         marks |= {name: a.words for name, a in align_speech(model, speech, chosen=unmarked).items()}
@@ -150,10 +151,17 @@ def occurrences(
         for keyword in dict.fromkeys(keywords)
         for first in range(len(spans))
         for stop in range(first + 1, min(first + len(keyword.split()), len(spans)) + 1)
-        if " ".join(span.label for span in spans[first:stop]) == keyword
+        if _is_said(keyword, " ".join(span.label for span in spans[first:stop]), model)
     ]
     durations = zip(utterances, speech.features.durations.tolist(), strict=True)
     return said, {u.id: seconds for u, seconds in durations if u.id in marks}
+
+
+def _is_said(keyword: str, said: str, model: Model) -> bool:
+    """A word that the lexicon lacks has no one spelling, so its case does not count."""
+    return said == keyword or (
+        folded(said) == folded(keyword) and said not in model.inventory.lexicon
+    )
 
 
 def _metrics(parts: Sequence[Searched], reported: list[Hit]) -> dict[str, Any]:

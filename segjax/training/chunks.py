@@ -41,16 +41,25 @@ class Chunk(NamedTuple):
 class Chunks:
     """The stretches of speech that have `labels`. A plan has a row for each chunk to be read.
 
+    copies: the speech, and then any degraded copies of it. Each chunk comes from one at random.
     names: of the utterances on all hosts. context: the frames that a score needs on either side.
     speed: the most by which a chunk is read faster or slower, as a share.
     """
 
     def __init__(
-        self, speech: FeatureSet, labels: Labels, names: Sequence[str], context: int, speed: float
+        self,
+        copies: Sequence[FeatureSet],
+        labels: Labels,
+        names: Sequence[str],
+        context: int,
+        speed: float,
     ) -> None:
-        self._speech, self._labels, self._frames = speech, labels, ArrayStore()
-        for frames in blocks.arrays(speech):
-            self._frames.append(frames)
+        self._speech = speech = copies[0]
+        self._labels, self._frames = labels, ArrayStore()
+        self._conditions = np.array([copy.conditions for copy in copies])
+        for copy in copies:
+            for frames in blocks.arrays(copy):
+                self._frames.append(frames)
         number = {name: index for index, name in enumerate(names)}
         self._local = np.full(len(names), -1)
         self._local[[number[u.id] for u in speech.utterances]] = range(len(speech.utterances))
@@ -121,15 +130,17 @@ class Chunks:
         changes = np.zeros((count, size, size + 1), np.float32)
         columns = np.pad(plan, ((0, count - len(plan)), (0, 0))).astype(np.int32)
         index, around = self._local[columns[:, 0]], np.arange(frames.shape[1]) - self.margin
+        copy = columns[:, 4] % len(self._conditions)
         for row, (own, (_, first, span, _, seed)) in enumerate(zip(index, plan, strict=False)):
-            frames[row] = self._frames[own].take(first + around, 0, mode="clip")
+            whole = self._frames[copy[row] * len(speech.utterances) + own]
+            frames[row] = whole.take(first + around, 0, mode="clip")
             states[row, :span] = self._labels[own][first : first + span]
-            if mismatch and len(self._errors):
+            if mismatch and len(self._errors) and not copy[row]:  # a copy has no transform
                 rng = np.random.default_rng(seed)
                 other = mismatch * rng.uniform(-0.5, 0.5) * rng.choice(self._errors)
                 plain = rng.random() < _UNADAPTED
                 changes[row] = self._undoing.get(speech.voices[own], 0) if plain else other
-        about = (speech.conditions[index], speech.speakers[index], columns[:, 4])
+        about = (self._conditions[copy, index], speech.speakers[index], columns[:, 4])
         return Chunk(frames, states, columns[:, 2], columns[:, 3], changes, *about)
 
     def _counts(self, stretches: np.ndarray) -> np.ndarray:

@@ -7,7 +7,7 @@ in its memory. So a run that resumes finds the same alignment again.
 import dataclasses
 import functools
 import logging
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import jax
@@ -17,6 +17,8 @@ import optax
 
 from segjax.batching import devices, hosts
 from segjax.batching.blocks import Labels
+from segjax.corpus.effects import multi_condition
+from segjax.corpus.feature_set import FeatureSet, read_features
 from segjax.emissions import FAMILIES, network, timing
 from segjax.errors import InputError
 from segjax.model import acoustic
@@ -82,7 +84,8 @@ class Descent:
         self.strength = getattr(model.options, "augmentation", 0) if self.is_network else 0
         names = [utterance.id for utterance in job.targets.corpus.utterances]
         context, speed = max(acoustic.context(model.density)), augmentation.SPEED * self.strength
-        self.chunks = Chunks(job.speech(state), _labels(job, state), names, context, speed)
+        copies = [job.speech(state), *(_degraded_copies(job, state) if self.is_network else ())]
+        self.chunks = Chunks(copies, _labels(job, state), names, context, speed)
         self.held = held_out.chosen(job, self.is_network) & (schedule.mmi_epochs > 0)
         if not self.chunks.count(~self.held) or (
             schedule.mmi_epochs and not self.chunks.count(self.held)
@@ -242,6 +245,18 @@ def _first_network(job: Job, state: State, schedule: schedules.Schedule) -> Mode
     timed = timing.no_timing(model.num_states) if untimed else model.parameters.timing
     model = with_parameters(model, emission=(first,), timing=timed)
     return dataclasses.replace(model, family=training.model, options=options)
+
+
+def _degraded_copies(job: Job, state: State) -> Iterator[FeatureSet]:
+    """This host's speech in other conditions. It keeps the alignment of the clean speech."""
+    training, speech, targets = job.settings.training, job.speech(state), job.targets
+    options: Any = job.settings.model
+    own = {utterance.id for utterance in speech.utterances}
+    for number in range(options.degraded_copies):
+        degraded = multi_condition(targets.corpus, 1000 * training.seed + number).utterances
+        reading = (targets.front_end, options.inputs, targets.snr_source, training.feature_cache)
+        copy = read_features([u for u in degraded if u.id in own], *reading)
+        yield dataclasses.replace(copy, projection=speech.projection)
 
 
 def _labels(job: Job, state: State) -> Labels:

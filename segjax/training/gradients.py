@@ -19,8 +19,8 @@ from segjax.model import acoustic
 from segjax.model.acoustic import Density, Parameters
 from segjax.training import augmentation
 from segjax.training.chunks import Chunk
-from segjax.training.objectives import chain_of, cross_entropy, mmi_loss
-from segjax.trellis.graph import AnyArray, Graph
+from segjax.training.objectives import cross_entropy, mmi_loss
+from segjax.trellis.graph import AnyArray, Graph, chain_of
 
 _WEIGHT, _BESIDE_MMI = 0.05, 6  # of cross-entropy beside a network's MMI; it sees one frame in 6
 

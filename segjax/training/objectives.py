@@ -16,7 +16,7 @@ from jax.typing import ArrayLike
 
 from segjax import trellis
 from segjax.errors import InputError
-from segjax.trellis.graph import Graph, Shortcuts
+from segjax.trellis.graph import Graph
 from segjax.trellis.scaled import scaled_forward
 
 
@@ -54,21 +54,6 @@ def _forward_on_own_scores(graph: Graph, scores: Array, length: Array) -> Array:
     shortcuts = dataclasses.replace(graph.shortcuts, own_scores=True)
     own = graph._replace(emission=jnp.arange(len(graph.emission)), shortcuts=shortcuts)
     return trellis.forward(own, scores.at[..., graph.emission].get(mode="fill"), length)
-
-
-def chain_of(states: Array, nodes: int) -> Graph:
-    """The graph of an alignment with its boundaries set free, and without transitions.
-
-    states: [T] of the frames, and then −1. There is no path if they make more than `nodes` visits.
-    """
-    opens = (jnp.diff(states, prepend=-1) != 0) & (states >= 0)
-    (firsts,), node = jnp.nonzero(opens, size=nodes), jnp.arange(nodes)
-    start, final, weight = (
-        jnp.where(x, 0.0, -jnp.inf) for x in (node == 0, node == opens.sum() - 1, node > 0)
-    )
-    emission, zeros = jnp.maximum(states[firsts], 0), jnp.zeros(nodes)
-    source = jnp.maximum(node - 1, 0)
-    return Graph(emission, start, final, zeros, zeros, source, weight, (), Shortcuts(chain=True))
 
 
 def cross_entropy(logits: Array, states: Array) -> Array:

@@ -69,7 +69,8 @@ def recipe(job: Job) -> list[Stage]:
     tied = _tied_stages(job)
     stages = [_start(job), *tied, Stage(training.model, list(_family_steps(job, bool(tied))))]
     if family.architecture is not None:
-        stages[-1:] = [stages[-1]._replace(name="Gaussians"), *descent.stages(job)]
+        gaussians = [stages[-1]._replace(name="Gaussians")]
+        stages[-1:] = gaussians * (not job.settings.continues_a_network) + descent.stages(job)
     if uses_segments(job.settings) and not family.evaluation.segments:
         count = (
             0 if training.estimator == "lbg" or family.architecture else training.split_iterations

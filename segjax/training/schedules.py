@@ -12,10 +12,11 @@ from segjax.training.job import Job
 from segjax.training.settings import Settings
 
 _FIVE_HOURS = 1.9e6  # frames
-_WIDTH, _EPOCHS = 192, 14  # for so much speech
+_WIDTH, _EPOCHS = 240, 14  # for so much speech
 _NETWORK_UPDATES, _DENSITY_UPDATES = 4000, 100  # in all, as far as `_CHUNKS` allows
 _CHUNKS = (8, 512)  # in an update
 _WARM_UP = 0.03  # of the updates
+_OUTPUT_PACE = 3.0  # times the others' step, since a state's row learns from few frames
 
 
 class Schedule(NamedTuple):
@@ -64,6 +65,10 @@ def optimiser(settings: Settings, schedule: Schedule, updates: int) -> optax.Gra
     layers = optax.contrib.muon(
         step, beta=0.9, weight_decay=options.weight_decay, adam_b2=0.99, consistent_rms=0.2
     )
-    output = optax.adamw(step, b2=0.99, weight_decay=options.weight_decay)
+    output = optax.adamw(
+        rate(_OUTPUT_PACE * options.learning_rate),
+        b2=0.99,
+        weight_decay=options.weight_decay / _OUTPUT_PACE,
+    )
     optimisers = {"layers": layers, "weight": output, "other": optax.adam(step, b2=0.99)}
     return optax.partition(optimisers, (Network._make(["layers", "weight", "other", "other"]),))

@@ -48,8 +48,9 @@ class Training:
     lda_dimension: int = option(40, "The most features that LDA keeps.", minimum=1, maximum=256)
     units: str = option(
         "auto",
-        "What gets a model. auto: phones if there is a lexicon.",
-        choices=("auto", "words", "phones"),
+        "What gets a model. auto: phones if there is a lexicon. letters: a lexicon is made from "
+        "the spelling.",
+        choices=("auto", "words", "phones", "letters"),
     )
     word_positions: bool = option(
         False, "Model a phone apart at the start, inside and at the end of words. On for sentences."
@@ -117,7 +118,7 @@ class Training:
         choices=("ml", "mmi"),
     )
     mmi_epochs: int = option(
-        4, "The most passes of MMI. For a network the default is 8.", minimum=1
+        4, "The most passes of MMI. For a network the default is 6.", minimum=1
     )
     mmi_rate: float = option(0.01, "MMI's step for a density, in standard deviations.", minimum=0)
     mmi_scale: float = option(
@@ -143,6 +144,11 @@ class Training:
     seed: int = option(0, "Seeds everything random.", minimum=0)
     feature_cache: str | None = same_as(DecoderOptions, "feature_cache")
 
+    @property
+    def of_letters(self) -> bool:
+        start = self.init_model
+        return bool(start.history.get("letters")) if start else self.units == "letters"
+
 
 class Settings(NamedTuple):
     training: Training
@@ -157,6 +163,14 @@ class Settings(NamedTuple):
             return self.training.init == "kmeans"
         same_size = start.options.mixtures == self.model.mixtures and not self.training.gaussians
         return same_size and gaussians_of(start) is not None
+
+    @property
+    def continues_a_network(self) -> bool:
+        """Whether `init_model` is a network that aligns for itself, with no Gaussians between."""
+        training, start = self.training, self.training.init_model
+        inputs = start and getattr(start.options, "inputs", None)
+        same = inputs is not None and inputs == getattr(self.model, "inputs", None)
+        return bool(same and training.recipe == "mono")
 
     @property
     def method(self) -> str:
@@ -184,7 +198,9 @@ def _defaults_for(corpus: Corpus, values: Mapping[str, Any]) -> dict[str, Any]:
     # works on a single file.
     if "normalise" not in values and all(u.speaker for u in corpus.utterances):
         defaults |= {"normalise": "speaker", "normalise_variance": True}
-    if values.get("recipe", "mono") != "mono" and corpus.lexicon:
+    if values.get("recipe", "mono") != "mono" and (
+        corpus.lexicon or values.get("units") == "letters"
+    ):
         words = sum(len(u.words or ()) for u in corpus.utterances)
         mixtures = int(np.clip(np.round(8 * (words / 50_000) ** 0.3), 8, 24))  # 8 up to five hours
         defaults |= {"variance_floor": 0.01, "mixtures": mixtures, "silence_states": 5}

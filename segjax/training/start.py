@@ -95,6 +95,7 @@ def _flat_model(targets: Targets, settings: Settings) -> Model:
             "log_likelihood": [],
             "ngram_given": _has_given_ngram(targets, settings),
             "steady_words": targets.steady_words,
+            "letters": settings.training.of_letters,
         },
     )
 

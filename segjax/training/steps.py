@@ -157,6 +157,9 @@ def inherit(job: Job, state: State) -> State:
     speech = job.targets.speech
     if start.adaptation is not None:
         state = transforms.inherit_transforms(job, start, state)
+    if job.settings.continues_a_network:
+        parameters = start.parameters._replace(boundaries=None)
+        return with_model(state, family=start.family, options=start.options, parameters=parameters)
     gaussians = gaussians_of(start)
     if job.settings.starts_at_full_size:
         return with_model(state, parameters=gaussians)

@@ -22,6 +22,7 @@ from segjax.formats.records import Lexicon
 from segjax.graphs.inventory import SILENCE, Inventory, make_inventory
 from segjax.graphs.networks import Transcript, transcript_networks
 from segjax.graphs.positions import choose_variants, respell
+from segjax.language.letters import spelling_lexicon
 from segjax.language.lexicon import given_weights, spelled_with
 from segjax.search.forced import transcript_excerpts
 from segjax.training.settings import Settings, Training
@@ -122,6 +123,9 @@ def prepare(corpus: Corpus, settings: Settings) -> Targets:
 
 def normalised(corpus: Corpus, training: Training) -> Corpus:
     """The corpus with its transcripts in the words that the model will have."""
+    if training.of_letters:
+        spelled = spelling_lexicon(u.words for u in corpus.utterances)
+        corpus = dataclasses.replace(corpus, lexicon=spelled)
     if training.verbatim:
         return corpus
     own = training.init_model.inventory.lexicon if training.init_model else {}
@@ -146,6 +150,8 @@ def _resolved(front_end: FrontEnd, utterances: Sequence[Utterance]) -> FrontEnd:
 
 def _levels(corpus: Corpus, training: Training) -> tuple[bool, bool]:
     """Whether the units are phones, and whether training follows time marks."""
+    if training.of_letters:
+        return True, False
     utterances = corpus.utterances
     only_phones = all(u.phone_marks and u.words is None for u in utterances)
     phones = training.units == "phones" or (

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -75,6 +76,21 @@ def make_graph(
         raise ValueError(f"arc {arc[0]:.0f} → {arc[1]:.0f} leaves a graph of {size} nodes")
     (origin, target), ends = table[:, :2].T.astype(int), (_dense(start, size), _dense(final, size))
     return with_shortcuts(graph_of_arcs(np.asarray(emission), origin, target, table[:, 2], *ends))
+
+
+def chain_of(states: Array, nodes: int) -> Graph:
+    """The graph of an alignment with its boundaries set free, and without transitions.
+
+    states: [T] of the frames, and then −1. There is no path if they make more than `nodes` visits.
+    """
+    opens = (jnp.diff(states, prepend=-1) != 0) & (states >= 0)
+    (firsts,), node = jnp.nonzero(opens, size=nodes), jnp.arange(nodes)
+    start, final, weight = (
+        jnp.where(x, 0.0, -jnp.inf) for x in (node == 0, node == opens.sum() - 1, node > 0)
+    )
+    emission, zeros = jnp.maximum(states[firsts], 0), jnp.zeros(nodes)
+    source = jnp.maximum(node - 1, 0)
+    return Graph(emission, start, final, zeros, zeros, source, weight, (), Shortcuts(chain=True))
 
 
 def is_jump(graph: Graph) -> AnyArray:

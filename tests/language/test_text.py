@@ -1,12 +1,10 @@
 import random
-import sys
 import unicodedata
 
 import pytest
 
 from segjax.corpus.load import corpus_from_arrays
 from segjax.corpus.transcripts import for_training
-from segjax.language import numbers
 from segjax.language.text import Normaliser, merged_spellings
 
 ENGLISH = (
@@ -94,13 +92,6 @@ def test_a_number_has_each_of_its_readings():
         "ONE THOUSAND NINE HUNDRED SIXTY SEVEN",
         "ONE NINE SIX SEVEN",
     }
-
-
-def test_without_num2words_a_number_is_unknown_and_the_extra_is_named(monkeypatch, caplog):
-    monkeypatch.setitem(sys.modules, "num2words", None)
-    numbers._ask_for_the_extra.cache_clear()
-    assert reader(ENGLISH).words(("27", "one")) == ("27", "ONE")
-    assert "segjax[numbers]" in caplog.text
 
 
 def test_any_text_is_read_without_losing_a_letter():

@@ -15,11 +15,11 @@ from segjax.batching.blocks import Blocks
 from segjax.batching.rows import Excerpt
 from segjax.corpus.feature_set import read_features
 from segjax.graphs.networks import transcript_network
+from segjax.model.model import with_lexicon
 from segjax.search import banded
 from segjax.search.banded import Manner
 from segjax.search.paths import search
 from segjax.search.spans import word_spans
-from segjax.tasks import with_lexicon
 from tests import toy
 from tests.training.test_em import expectations
 

@@ -4,6 +4,7 @@ import jax
 import numpy as np
 import pytest
 
+from segjax import caching
 from segjax.graphs.inventory import make_inventory
 from segjax.language.ngram import estimate_bigram
 from segjax.search import graph_cache
@@ -17,9 +18,9 @@ NGRAM = estimate_bigram([["ab", "ca"]], WORDS)
 @pytest.fixture
 def builds(tmp_path, monkeypatch):
     calls, build = [], graph_cache.lexical_tree
-    monkeypatch.setattr(graph_cache, "_FEWEST_WORDS", 1)
+    monkeypatch.setattr(caching, "FEWEST_WORDS", 1)
     monkeypatch.setattr(graph_cache, "lexical_tree", lambda *x: calls.append(x) or build(*x))
-    monkeypatch.setattr(graph_cache, "_folder", lambda: tmp_path)
+    monkeypatch.setattr(caching, "_folder", lambda: tmp_path)
     return calls
 
 
@@ -35,7 +36,7 @@ def test_a_kept_graph_comes_back_whole_and_only_for_the_same_sources(builds):
 
 def test_a_damaged_graph_is_named_and_built_again(builds, tmp_path, caplog):
     graph_cache.cached_tree(INVENTORY, WORDS, NGRAM)
-    (file,) = tmp_path.iterdir()
+    (file,) = tmp_path.glob("*/*")
     file.write_bytes(file.read_bytes()[:-9])
     for _ in range(2):
         graph_cache.cached_tree(INVENTORY, WORDS, NGRAM)

@@ -151,7 +151,7 @@ def test_chunks_keep_to_labelled_frames_and_their_states_follow_a_change_of_spee
     labels, block = Labels(), Blocks(speech)[0]
     time = np.arange(block.size)
     labels.add(block, np.where((time < 100) | (time >= 130), time, -1))  # a state for each frame
-    chunks = Chunks(speech, labels, [utterances[0].id], 5, 0.15)
+    chunks = Chunks([speech], labels, [utterances[0].id], 5, 0.15)
     assert chunks.stretches.tolist() == [[0, 0, 100], [0, 130, 3000]]
     plan = chunks.plan(np.ones(1, bool), np.random.default_rng(0), 0.15)
     assert plan[:, 2].sum() == pytest.approx(2970, rel=0.05) and np.ptp(plan[:, 2]) > 20

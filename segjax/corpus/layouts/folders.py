@@ -7,6 +7,7 @@ import logging
 import re
 from collections import Counter
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from itertools import takewhile
 from pathlib import Path
@@ -66,6 +67,27 @@ def read(path: Path, reading: Reading, split: str) -> Corpus:
     if not recordings:
         raise InputError(f"{path}: holds no audio or feature files, and no list of them")
     return _read_recordings(root, files, recordings, reading)
+
+
+def read_pair(audio: Path, reading: Reading) -> Corpus:
+    """One recording, with `reading.transcript`."""
+    text = reading.transcript or ""
+    if audio.is_dir() or audio.suffix.lower() in TRANSCRIPT_SUFFIXES:
+        raise InputError(f"{audio}: is no recording; give the audio file first, and then its text")
+    whole, lost = utterance_from_file(audio.stem, audio, origin=str(audio)), dict[str, str]()
+    if _names_a_file(text):
+        parts = _with_transcripts(whole, [as_path(text)], reading, lost)
+    else:
+        parts = [replace(whole, words=text)]
+    return marked_corpus(parts, "one recording", lost)
+
+
+def _names_a_file(text: str) -> bool:
+    """A name that is mistyped must not be taken for the words."""
+    with suppress(OSError, ValueError):  # words may be too long for a name
+        if as_path(text).is_file():
+            return True
+    return bool(re.search(r"^\S*[/\\]\S*$|\w\.(txt|lab|textgrid|eaf|srt|vtt|docx?)$", text, re.I))
 
 
 def _read_recordings(

@@ -14,6 +14,9 @@ class Ambiguous(InputError):
 class Reading:
     lexicon: str | None = option(None, "Pronunciation dictionary, in place of the corpus's own.")
     ngram: str | None = option(None, "ARPA language model, in place of the corpus's own.")
+    transcript: str | None = option(
+        None, "For a corpus of one recording: a file of its words, or the words themselves."
+    )
     encoding: str | None = option(
         None,
         "Code page of text files that have no byte-order mark, such as cp1252. Default: UTF-8.",

@@ -49,6 +49,7 @@ def with_tiers(
 ) -> list[Utterance]:
     """A recording with the marks of its words and phones, or cut into its sentences."""
     kind, tiers = path.suffix.lower(), _read_tiers(path, reading, rejected)
+    whole = replace(whole, annotation=str(path) if kind in (".eaf", ".textgrid") else None)
     filled = [tier for tier in tiers if _spoken(tier)]
     if kind in (".srt", ".vtt"):
         return (
