@@ -1,4 +1,4 @@
-"""Boundaries that are finer than a frame, and how uncertain each is.
+"""The posterior of each boundary: its mean, which is finer than a frame, and its spread.
 
 The best path gives one time to a boundary, though many others are nearly as likely. Its sequence of
 states is kept, and forward-backward weighs all the ways to divide the frames among them. A boundary
@@ -17,7 +17,6 @@ from segjax import trellis
 from segjax.batching import devices
 from segjax.batching.blocks import SLOT, Block, Frames
 from segjax.batching.rows import Excerpt
-from segjax.features.settings import FrontEnd
 from segjax.model import acoustic
 from segjax.model.acoustic import Density, Parameters
 from segjax.model.model import Model
@@ -29,12 +28,8 @@ from segjax.trellis.tiles import scan_tiles
 _MARGIN = SLOT // 2  # frames on either side of a slot, beyond which the best path is trusted
 _SLOTS_AT_ONCE = {True: 16, False: 1024}  # by `is_cpu`
 _UNWEIGHED = 3.0  # frames: the spread of a boundary that has no posterior
-# All of these were chosen on the sentences sa1 and sa2 of the TIMIT sample.
-_ACOUSTIC_SCALE = 0.1  # frames overlap, so their scores overstate the evidence
-_PULL, _CONTRAST = 0.0, 2.0  # windows, and nats of energy at which the pull is nearly whole
-_LATE_START, _EARLY_END = 0.0, 0.0  # seconds, beside a pause
-_SPREAD_FACTOR, _LEAST_UNCERTAINTY = 1.0, 0.010  # the second in seconds
-_MOST_TAKEN = 0.4  # of a phone, by moving one of its boundaries
+# Frames overlap, so their scores overstate the evidence. Chosen on TIMIT's sa1 and sa2.
+_ACOUSTIC_SCALE = 0.04
 
 
 class Posterior(NamedTuple):
@@ -116,33 +111,3 @@ def boundary_step(
     steps = -(-stop // (together * SLOT))
     _, found = scan_tiles(lambda _, own: (None, jax.vmap(of_slot)(own)), None, firsts, steps)
     return tuple(x.ravel() for x in found)
-
-
-def placed(
-    edges: np.ndarray,
-    posterior: Posterior,
-    paused: np.ndarray,
-    energy: np.ndarray | None,
-    front_end: FrontEnd,
-) -> tuple[np.ndarray, np.ndarray]:
-    """Returns the time and the uncertainty [B] of some boundaries, in seconds.
-
-    A frame that straddles a loud sound and a quiet one looks like the loud one, and its neighbours
-    do too, through their deltas. So models put a boundary too far into the quiet side, and most of
-    all into a pause. It is moved back.
-
-    Args:
-      edges: [B] ascending, the frames before which the best path has them; none is the first.
-      paused: [T] whether each frame is silence. energy: [T] its log, if the frames are of audio.
-    """
-    hop, frames = front_end.hop_seconds, len(paused)
-    centre = edges + posterior.shift[edges]
-    move = np.zeros(len(edges))
-    if energy is not None:
-        earlier, later = (np.interp(centre + x, np.arange(frames), energy) for x in (-2.5, 1.5))
-        move = _PULL * front_end.window_ms / 1000 * np.tanh((later - earlier) / _CONTRAST)
-        move += _LATE_START * paused[edges - 1] - _EARLY_END * paused[edges]
-    room = _MOST_TAKEN * np.diff(edges, prepend=0, append=frames)
-    moved = np.clip(centre + move / hop, edges - room[:-1], edges + room[1:])
-    uncertainty = np.hypot(_SPREAD_FACTOR * hop * posterior.spread[edges], _LEAST_UNCERTAINTY)
-    return front_end.boundary_times(frames)[edges] + hop * (moved - edges), uncertainty

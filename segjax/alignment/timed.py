@@ -7,9 +7,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from segjax.alignment import boundaries
 from segjax.alignment.attempts import Attempt
+from segjax.alignment.boundaries import Posterior
 from segjax.alignment.quality import Quality
+from segjax.alignment.refinement import refined
 from segjax.corpus.feature_set import FeatureSet
 from segjax.features.settings import FrontEnd
 from segjax.formats.records import Words
@@ -66,12 +67,10 @@ def timed(
         tier: np.array([x[1:] for x in own], int).reshape(-1, 2) for tier, own in spans.items()
     }
     edges = np.setdiff1d(np.concatenate([*bounds.values()]), [0, count])
-    energy = speech.features.stored[index][:, 0] if of_audio else None
-    posterior = boundaries.Posterior(frames.shift, frames.spread)
+    cepstra = speech.features.stored[index] if of_audio else None
+    posterior = Posterior(frames.shift, frames.spread)
     times, doubts = np.append(np.zeros(count), duration), np.zeros(count + 1)
-    times[edges], doubts[edges] = boundaries.placed(
-        edges, posterior, frames.paused, energy, front_end
-    )
+    times[edges], doubts[edges] = refined(edges, posterior, frames.paused, cepstra, front_end)
     shortfall = np.append(0, np.cumsum(frames.shortfall, dtype=float))
 
     def intervals(tier: str) -> tuple[AlignedLabel, ...]:

@@ -6,15 +6,24 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
+import soundfile
+
+from segjax.alignment.align import align_corpus
+from segjax.cli.alignment_files import plan_grids, write_alignments
 from segjax.cli.common import Output, Process, family_fields, set_up
 from segjax.cli.flags import only, parse
 from segjax.corpus.load import Reading
+from segjax.corpus.synthetic import synthetic_sentence
+from segjax.corpus.utterances import Corpus
+from segjax.corpus.waveforms import load_samples
 from segjax.errors import InputError, abridged
 from segjax.experiments import DRIVERS, checks, runs
 from segjax.experiments import demo as demonstration
 from segjax.experiments.report import Report
 from segjax.features.settings import FrontEnd
 from segjax.files import new_folder
+from segjax.formats.audio import resample
+from segjax.model.store import ENGLISH, load_model
 from segjax.options import option, select
 from segjax.paths import as_path
 from segjax.training.settings import Training
@@ -36,7 +45,21 @@ def demo(arguments: Sequence[str]) -> None:
         out = Path(f"out/demo-{number}")
     with new_folder(out, given.get("overwrite", False)) as folder:
         report = demonstration.run(folder, select(Demo, given).seed)
+        _align_a_sentence(folder / "aligned")
     _show(report, out)
+    print(f"A sentence, aligned by the English model: {out / 'aligned'}/sentence.TextGrid and .png")
+
+
+def _align_a_sentence(folder: Path) -> None:
+    """The sentence is synthetic too, since no package that segjax needs holds any speech."""
+    sentence = synthetic_sentence()
+    folder.mkdir()
+    model, audio = load_model(ENGLISH), load_samples(sentence)
+    audio = resample(audio, model.front_end.rate)
+    soundfile.write(folder / "sentence.wav", *audio)
+    corpus = Corpus((dataclasses.replace(sentence, audio=audio),))
+    found = align_corpus(model, corpus, None, {})
+    write_alignments(folder, corpus, found, plan_grids(corpus, None), True, None)
 
 
 def run(arguments: Sequence[str]) -> None:

@@ -65,6 +65,13 @@ def synthetic_corpus(
     return Corpus(tuple(utterances), lexicon, silence_labels=frozenset({SILENCE}))
 
 
+def synthetic_sentence() -> Utterance:
+    """Seven words in little noise, to try an aligner on."""
+    words = ("mean", "men", "did", "said", "man", "bad", "seed")
+    voice = Voice(pitch=120, formant_scales=np.ones(3), tempo=1.0)
+    return _speak("sentence", words, voice, (35.0, 35.0), np.random.default_rng(0))
+
+
 def _random_voice(rng: np.random.Generator, variety: float) -> Voice:
     smallness = rng.uniform()  # a small speaker has both a high pitch and high formants
     scales = ((0.95 + 0.15 * smallness) * rng.lognormal(0, 0.02, 3)) ** variety

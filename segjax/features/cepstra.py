@@ -72,6 +72,12 @@ def _all_pole_fit(power: jax.Array, front_end: FrontEnd) -> jax.Array:
     return jax.vmap(lambda r: all_pole_cepstra(levinson(r), front_end.cepstra))(autocorrelations)
 
 
+def lifter_weights(front_end: FrontEnd) -> np.ndarray:
+    """[C − 1] the factors 1 + (L/2)·sin(πn/L), which give the cepstra similar ranges."""
+    length, order = front_end.lifter, np.arange(1, front_end.cepstra)
+    return (1 + length / 2 * np.sin(np.pi * order / (length or 1))).astype(np.float32)
+
+
 def static_features(
     frames: jax.Array, front_end: FrontEnd, edge: jax.Array | None = None
 ) -> jax.Array:
@@ -85,10 +91,7 @@ def static_features(
     lags = front_end.lpc_order * (front_end.features == "lpcc")  # so that none wraps round
     power = spectrum.power_spectrum(tapered, spectrum.fft_size(front_end.window_samples + lags))
     power = spectrum.extended(power, edge, front_end.rate)
-    cepstra = analyse(power, front_end)
-    if length := front_end.lifter:
-        weights = 1 + length / 2 * np.sin(np.pi * np.arange(1, front_end.cepstra) / length)
-        cepstra *= weights.astype(np.float32)
+    cepstra = analyse(power, front_end) * lifter_weights(front_end)
     by_c0 = front_end.energy == "c0"
     level = spectrum.zeroth_cepstrum(power, front_end) if by_c0 else spectrum.log_energy(frames)
     return jnp.concatenate([level[:, None], cepstra], axis=1)

@@ -14,4 +14,5 @@ def test_in_the_demo_each_model_does_well_at_its_own_task(tmp_path, capsys):
     assert list(systems) == ["segmental", "variable", "indicator"]
     assert all(figures["difference"] < 0 < figures["error"] for figures in systems.values())
     assert "synthetic" in capsys.readouterr().out
-    assert (tmp_path / "demo" / "errors.png").exists()
+    for name in ("errors.png", "aligned/sentence.TextGrid", "aligned/sentence.png"):
+        assert (tmp_path / "demo" / name).exists()
