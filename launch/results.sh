@@ -1,19 +1,24 @@
 #!/usr/bin/env bash
-# Makes results/NAME from configs/NAME.cfg, for the names given or for all.
-# usage: launch/results.sh DATA_DIR [NAME ...]     docs/results.md says what DATA_DIR holds.
+# Makes or checks results/NAME, for the names given or for all, and lists those that fail.
+# usage: launch/results.sh run|check DATA_DIR [NAME ...] [--FLAG ...]
+#   docs/results.md says what DATA_DIR holds. Flags, such as --seed=1, go to segjax.
+#   Studies share the models that they have in common. CHECKPOINTS=DIR keeps those, to resume.
 set -euo pipefail
-[ -d "${1:-}" ] || { echo "usage: $0 DATA_DIR [NAME ...]" >&2; exit 2; }
-data=$(cd "$1" && pwd)
-shift
-source "$(dirname "$0")/setup.sh" ""
-cd "$root"
-[ $# -gt 0 ] || set -- $(basename -s .cfg configs/*.cfg)
-for name in "$@"; do
-  corpus=$(sed -n 's/^# corpus: //p' "configs/$name.cfg")
-  if [ ! -d "$data/$corpus" ]; then
-    echo "$name: skipped, as there is no $data/$corpus" >&2
-    continue
-  fi
-  segjax run --flagfile="configs/$name.cfg" --corpus="$data/$corpus" \
-    --data_dirs="configs,$data,$data/noise,$data/$corpus" --out="results/$name" --overwrite
+[[ ${1:-} =~ ^(run|check)$ && -d ${2:-} ]] || { sed -n 's/^# usage/usage/p' "$0" >&2; exit 2; }
+command=$1 data=$(cd "$2" && pwd) names=() flags=() failed=
+for argument in "${@:3}"; do
+  if [[ $argument = -* ]]; then flags+=("$argument"); else names+=("$argument"); fi
 done
+source "$(dirname "$0")/setup.sh" ""
+scratch=$(mktemp -d)
+trap 'rm -r "$scratch"' EXIT
+kept=$(mkdir -p "${CHECKPOINTS:-$scratch}" && cd "${CHECKPOINTS:-$scratch}" && pwd)
+cd "$root"
+for name in ${names[*]:-$(basename -a results/*)}; do
+  corpus=$data/$(sed -n 's/^# corpus: //p' "configs/$name.cfg")
+  what=("results/$name")
+  [ "$command" = check ] || what=(--flagfile="configs/$name.cfg" --out="results/$name" --overwrite)
+  segjax "$command" "${what[@]}" --corpus="$corpus" --data_dirs="$data,$data/noise" \
+    --checkpoints="$kept" --quiet ${flags[@]+"${flags[@]}"} || failed="$failed $name"
+done
+[ -z "$failed" ] || { echo "failed:$failed" >&2; exit 1; }

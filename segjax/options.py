@@ -49,6 +49,17 @@ def select(cls: type[T], values: Mapping[str, Any]) -> T:
     return cls(**chosen)
 
 
+def as_flags(options: Mapping[str, Any]) -> str:
+    """Returns the options as the command line would give them, in the order of their names."""
+
+    def flag(name: str, value: Any) -> str:
+        if isinstance(value, bool):
+            return f"--{name}" if value else f"--no{name}"
+        return f"--{name}={','.join(map(str, value)) if isinstance(value, list | tuple) else value}"
+
+    return " ".join(flag(*item) for item in sorted(options.items()) if item[1] is not None)
+
+
 def refuse_unknown(values: Mapping[str, Any], classes: Sequence[Any], context: str) -> None:
     unknown = sorted(set(values).difference(*map(names, classes)))
     if unknown:

@@ -14,10 +14,15 @@ from segjax.metrics.boundaries import paired_phones, paired_words, summary
 
 
 def boundary_errors(aligned: Mapping[str, Aligned], reference: Corpus) -> dict[str, Any]:
-    """Returns the `summary` of words and of phones, for each tier that has anything to compare.
+    """Returns the `summary` of words and of phones, for each tier that has anything to compare."""
+    distances, marked = boundary_distances(aligned, reference)
+    return {tier: summary(own, marked[tier]) for tier, own in distances.items()}
 
-    Every interval counts twice, for its start and its end.
-    """
+
+def boundary_distances(
+    aligned: Mapping[str, Aligned], reference: Corpus
+) -> tuple[Mapping[str, Mapping[str, np.ndarray]], Counter[str]]:
+    """Returns the arguments of `summary`, by tier. An interval counts for its start and its end."""
     errors: dict[str, dict[str, np.ndarray]] = defaultdict(dict)
     marked: Counter[str] = Counter()
     for u in (u for u in reference.utterances if u.id in aligned):
@@ -39,4 +44,4 @@ def boundary_errors(aligned: Mapping[str, Aligned], reference: Corpus) -> dict[s
             distance = np.abs(times - [mark[1:] for mark in marks])
             uncertainty = np.array(found.uncertainty[tier])[[*numbers]]
             errors[tier][u.id] = np.column_stack([distance.ravel(), uncertainty.ravel()])
-    return {tier: summary(own, marked[tier]) for tier, own in errors.items()}
+    return errors, marked

@@ -67,7 +67,7 @@ def run(arguments: Sequence[str]) -> None:
     drivers = [driver.Options for driver in DRIVERS.values()]
     recorded = [runs.Running, *drivers, training, family_fields(), FrontEnd, Reading]
     groups = [runs.Running, runs.Places, Output, *recorded, Process]
-    given = parse("run", arguments, groups, ("experiment", "corpus", "out"))
+    given = parse("run", arguments, groups, ("experiment", "out"))
     set_up(given)
     with new_folder(as_path(given["out"]), given.get("overwrite", False)) as folder:
         report = runs.run(only(given, *recorded), select(runs.Places, given), folder)
@@ -76,19 +76,26 @@ def run(arguments: Sequence[str]) -> None:
 
 def check(arguments: Sequence[str]) -> None:
     groups = [runs.Places, checks.Checking, Process]
-    given = parse("check", arguments, groups, ["corpus"], ["result_dir"])
+    given = parse("check", arguments, groups, (), ["result_dir"])
     set_up(given)
     folder, checking = Path(given["result_dir"]), select(checks.Checking, given)
     verdict = checks.check(folder, select(runs.Places, given), checking)
-    if verdict.differences:
-        nor = "" if verdict.closest == folder else f", nor its closest repeat, {verdict.closest}"
-        raise InputError("\n  ".join([f"{folder} is not reproduced{nor}:", *verdict.differences]))
-    within = f"within {checking.tolerance} plus {checks.RELATIVE_TOLERANCE:.1%} of its value"
-    print(f"{verdict.closest}: reproduced, each figure of metrics.json {within}")
-    if moved := verdict.from_original:
-        print(f"That is a repeat. The figures of {folder} itself differ: {abridged(moved, 3)}")
+    if verdict.faults:
+        raise InputError("\n  ".join([f"{folder} is not reproduced:", *verdict.faults]))
+    to_the_bit = ", to the bit" * checking.exact
+    print(
+        f"{folder}: reproduced{to_the_bit}; all {len(verdict.tested)} claims that were tested hold"
+    )
+    if verdict.untested:
+        print(f"This release's study does not state the others: {abridged(verdict.untested, 3)}")
 
 
 def _show(report: Report, out: Path) -> None:
     text = [part for part in report.parts if not part.startswith("![")]
-    print(report.title, *text, f"The report and its plots: {out / 'report.md'}", sep="\n\n")
+    print(
+        report.title,
+        *report.verdict(),
+        *text,
+        f"The report and its plots: {out / 'report.md'}",
+        sep="\n\n",
+    )

@@ -1,16 +1,14 @@
-"""One short driver per study. Each has an `Options` dataclass and `run(study, options)`."""
+"""One short driver for each study. Each has an `Options` dataclass and `run(study, options)`."""
 
 from types import ModuleType
 
 from segjax.experiments import (
     alignment,
     compare,
-    discriminative,
-    loud_noise,
     mixture_scoring,
     noise_robustness,
-    pruning,
-    rescoring,
+    pronunciations,
+    recipes,
     segment_viterbi,
     segmental_keywords,
     segmental_phones,
@@ -20,12 +18,10 @@ from segjax.experiments import (
 DRIVERS: dict[str, ModuleType] = {
     "alignment": alignment,
     "compare": compare,
-    "discriminative": discriminative,
-    "loud_noise": loud_noise,
     "mixture_scoring": mixture_scoring,
     "noise_robustness": noise_robustness,
-    "pruning": pruning,
-    "rescoring": rescoring,
+    "pronunciations": pronunciations,
+    "recipes": recipes,
     "segment_viterbi": segment_viterbi,
     "segmental_keywords": segmental_keywords,
     "segmental_phones": segmental_phones,

@@ -37,6 +37,9 @@ def run(study: Study, options: Options) -> Report:
         mixtures.append(own.get("mixtures", ""))
     systems = compared(outcomes)
     report = Report("The families at matched size", {"systems": systems})
+    first, *others = outcomes
+    for name in others:
+        report.judge(f"`{name}`", f"`{first}`", outcomes[name].tallies, outcomes[first].tallies)
     report.parts += [
         "Each family has its own defaults, and the number of mixtures that brings its emission "
         "parameters nearest to those of the Gaussian mixtures. Times include reading the audio "
@@ -55,7 +58,7 @@ def _mixtures() -> dict[str, Family]:
 
 def _unfit_families(study: Study) -> dict[str, str]:
     """The families that this corpus or front end cannot serve, and why."""
-    utterances, causes = [u for part in study.folds[0] for u in part.utterances], {}
+    utterances, causes = [u for part in study.folds[0][:2] for u in part.utterances], {}
     estimated = {"snr"} if all(u.features is None for u in utterances) else set()
     for name, family in _mixtures().items():
         try:

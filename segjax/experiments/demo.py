@@ -6,8 +6,8 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from segjax.corpus.synthetic import synthetic_corpus
-from segjax.experiments.report import Report, difference, paired_plot, table
-from segjax.experiments.runs import write_report
+from segjax.experiments.records import write_report
+from segjax.experiments.report import Report, difference, paired_plot, shown, table
 from segjax.experiments.study import Fold, Outcome, Study, compared, with_utterances
 
 # All tasks share one shape of data and of model, so that most code is compiled only once.
@@ -83,7 +83,7 @@ _ABOUT = (
 def run(folder: Path, seed: int = 0) -> Report:
     @functools.cache
     def baseline(speech: str) -> tuple[Study, Outcome]:
-        study = Study([_fold(seed, **_SPEECH[speech])], {**_SMALL_AND_QUICK, "seed": seed})
+        study = Study([_fold(seed, **_SPEECH[speech])], _SMALL_AND_QUICK, [seed])
         return study, study.test(study.train())
 
     rivals, systems, rows = {}, {}, []
@@ -93,11 +93,11 @@ def run(folder: Path, seed: int = 0) -> Report:
         pair = compared({"gmm": rival, name: study.test(system, **task.decoding)})
         rivals[name], systems[name] = pair.values()
         errors = (f"{100 * figures['error']:.1f}" for figures in pair.values())
-        rows.append((name, task.purpose, *errors, difference(systems[name])))
+        rows.append((name, task.purpose, *errors, difference(systems[name]), shown(systems[name])))
     metrics = {"systems": systems, "gmm": rivals}
     report = Report("What each model is for, on synthetic speech", metrics)
-    header = ("model", "task", "gmm's error %", "its error %", "paired difference (95%)")
-    report.parts += [table(header, rows), _ABOUT.format(*map(len, study.folds[0]))]
+    header = ("model", "task", "gmm's error %", "its error %", "paired difference (95%)", "verdict")
+    report.parts += [table(header, rows), _ABOUT.format(*map(len, study.folds[0][:2]))]
     report.plot("errors", paired_plot(rivals, systems, "gmm", "Synthetic speech, unseen voices"))
     write_report(folder, report, f"Seed {seed}.")
     return report
@@ -108,4 +108,5 @@ def _fold(seed: int, **manner: Any) -> Fold:
     # Without their time marks, the words are learnt from transcripts alone, as a user's would be.
     plain = [dataclasses.replace(u, word_marks=(), phone_marks=()) for u in corpus.utterances]
     parts = ([u for u in plain if u.split == split] for split in ("train", "test"))
-    return Fold(*(with_utterances(corpus, part) for part in parts))
+    train, test = (with_utterances(corpus, part) for part in parts)
+    return Fold(train, test, seed)

@@ -2,17 +2,23 @@
 
 import functools
 import timeit
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
+from segjax.batching import blocks
+from segjax.corpus.utterances import Corpus
 from segjax.emissions.family import Observation
 from segjax.errors import InputError
 from segjax.experiments.report import Report, error_table, line_plot, table
-from segjax.experiments.sizes import floats_per_component
+from segjax.experiments.sizes import floats_per_component, matching
 from segjax.experiments.study import NoOptions, Study, System, compared, has_phone_marks
 from segjax.model import acoustic
 from segjax.model.model import Model, for_decoding
+from segjax.recognition.recognise import decode
+from segjax.tasks import DecoderOptions, model_features
 from segjax.training.settings import Training
 
 TRAININGS: dict[str, dict] = {
@@ -70,11 +76,19 @@ def run(study: Study, options: Options) -> Report:
     }
     systems = compared(outcomes)
     # Being among the top N says little once N nears the number of candidates.
-    candidates = set().union(*next(iter(outcomes.values())).result.references.values())
+    candidates = set().union(*next(iter(outcomes.values())).results[0].references.values())
     shown = max(min(_TOP, len(candidates) // 3), 1)
     for name, outcome in outcomes.items():
-        systems[name]["top_n"] = list(outcome.result.metrics["top_n"].values())[:shown]
+        rates = [list(result.metrics["top_n"].values())[:shown] for result in outcome.results]
+        systems[name]["top_n"] = np.mean(rates, 0).tolist()
     report = Report("Embedded multiple-model scoring", {"systems": systems})
+    larger = study.train(**matching(study, {"model": "cdn", **TRAININGS["EM on winners"]}, like={}))
+    as_large = study.test(larger, grammar=grammar, scoring="max_unweighted")
+    baseline = outcomes["gmm, EM, mix"].tallies
+    report.judge(
+        "the weighted maximum", "the sum", outcomes["gmm, EM, max_weighted"].tallies, baseline
+    )
+    report.judge("CDN with as many parameters", "Gaussians", as_large.tallies, baseline)
     ranks = range(1, 1 + len(next(iter(systems.values()))["top_n"]))
     papers = ("paper's top 1", "paper's top 10")[: 1 + (len(ranks) == _TOP)]
     rows = [
@@ -93,34 +107,36 @@ def run(study: Study, options: Options) -> Report:
     )
     curves = {name: (list(ranks), [100 * x for x in f["top_n"]]) for name, f in systems.items()}
     report.plot("top_n", line_plot(curves, "N", "right among the top N, %"))
-    again = {
-        ", ".join(row): study.test(trained(*row[:2]), grammar=grammar, scoring=row[2]).seconds
-        for row in ROWS
-    }
-    _times(report, systems, again)
     _costs(report, study, {name: trained(name, "EM").models[0] for name in PAPER_ADDITIONS})
+    _profile(report, trained("gmm", "EM").models[0], study.folds[0].test, grammar)
     return report
 
 
-def _times(report: Report, systems: dict[str, dict], again: dict[str, float]) -> None:
-    """again: the seconds of a second decoding, which finds its code compiled."""
-    rows = []
-    for name, figures in systems.items():
-        figures["compiled_seconds"] = again[name]
-        compiling = max(figures["decode_seconds"] - again[name], 0)
-        rows.append(
-            (name, f"{100 * figures['error']:.1f}", f"{again[name]:.2f}", f"{compiling:.1f}")
-        )
-    report.section(
-        "Error against decoding time",
-        "A time is that of decoding all the test speech, features included, once the code is "
-        "compiled. Compilation is what the first decoding took beyond that.",
-        table(("system", "error %", "decoding s", "compilation s"), rows),
+def _profile(report: Report, model: Model, test: Corpus, grammar: str) -> None:
+    """Where a decoding's time goes, which bounds what any cheaper scoring can save."""
+
+    def features() -> list[np.ndarray]:
+        return [*blocks.arrays(model_features(model, test.utterances, DecoderOptions()))]
+
+    frames, reading, rows = sum(map(len, features())), _seconds(features, 3), []
+    for rule in _RULES[:2]:
+        whole = _seconds(functools.partial(decode, model, test, grammar=grammar, scoring=rule), 3)
+        scoring = _scoring_time(for_decoding(model, {"scoring": rule})) * frames / _TIMED_FRAMES
+        rows.append((rule, whole, reading, scoring, whole - reading - scoring))
+    (_, whole, _, scoring, _), (_, quicker, *_) = rows
+    report.findings.append(
+        f"Scoring is {scoring / whole:.0%} of a decoding's time, so no rule can save more. "
+        f"With the maximum, a decoding takes {quicker / whole:.0%} of the time."
     )
-    points = {name: ([again[name]], [100 * f["error"]]) for name, f in systems.items()}
-    plot = line_plot(points, "seconds to decode", "error %", markersize=6, linestyle="")
-    plot.axes[0].set_xlim(left=0)
-    report.plot("times", plot)
+    report.section(
+        "A profile of decoding",
+        "These are seconds for the test speech, once the code is compiled, and each is the best of "
+        "three runs. Scoring is timed alone, for every state in every frame.",
+        table(
+            ("scoring", "whole decoding", "audio and features", "scoring", "search and the rest"),
+            [(rule, *(f"{x:.2f}" for x in times)) for rule, *times in rows],
+        ),
+    )
 
 
 def _costs(report: Report, study: Study, models: dict[str, Model]) -> None:
@@ -146,8 +162,8 @@ def _scoring_time(model: Model) -> float:
     frames = jax.random.normal(jax.random.key(0), (_TIMED_FRAMES, len(model.parameters.scale)))
     score = jax.jit(functools.partial(acoustic.score_utterance, model.density))
     observation = Observation(frames * model.parameters.scale, jnp.zeros(0))
-    return min(
-        timeit.repeat(
-            lambda: score(model.parameters, observation).block_until_ready(), number=1, repeat=30
-        )
-    )
+    return _seconds(lambda: score(model.parameters, observation).block_until_ready(), 30)
+
+
+def _seconds(function: Callable[[], object], repeats: int) -> float:
+    return min(timeit.repeat(function, number=1, repeat=repeats))

@@ -1,5 +1,6 @@
 """Cui and Gong's Figures 1 and 2: means that follow the SNR, against multi-condition training."""
 
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -11,6 +12,8 @@ from matplotlib.ticker import FixedLocator
 
 from segjax.corpus.effects import add_noise
 from segjax.emissions import variable
+from segjax.errors import InputError
+from segjax.experiments.claims import against_baseline, word_tally
 from segjax.experiments.report import (
     Report,
     error_table,
@@ -19,14 +22,14 @@ from segjax.experiments.report import (
     new_figure,
     plain,
 )
-from segjax.experiments.sizes import matching
-from segjax.experiments.study import Fold, Study, System, error_figures
+from segjax.experiments.sizes import equal_baseline
+from segjax.experiments.study import Study, System
 from segjax.model.model import Model, parameter_count
 from segjax.options import option
 
 TRAINING_SNRS = (-5, 40)
-TEST_SNRS = (5, 10, 15, 20, 25, 30)
-_BASELINE = "multi-condition"
+_BASELINE, _AS_LARGE = "multi-condition", "multi-condition, as large"
+_PAPERS, _OURS = "variable, true SNR", "variable with a prior, true SNR"
 _ERROR_TICKS = (0, 0.5, 1, 1.5, 2, 3, 5, 7, 10, 15, 20, 30, 50, 70, 100)
 
 
@@ -36,91 +39,88 @@ class Options:
         "car", "The noise of training and test: a file, or white, pink or car."
     )
     unseen_noise: str = option("pink", "A noise for the test alone.")
+    test_snrs: tuple[str, ...] = option(
+        ("5", "10", "15", "20", "25", "30"), "The SNRs of the tests, in whole dB."
+    )
+
+    def __post_init__(self) -> None:
+        if not self.test_snrs or not all(re.fullmatch(r"-?\d\d?", str(x)) for x in self.test_snrs):
+            raise InputError(f"test_snrs={','.join(self.test_snrs)}: must be whole numbers of dB")
 
 
 def run(study: Study, options: Options) -> Report:
     study = study.defaulting(mixtures=1, normalise="none")
-    noisy = trained_in(study, options.seen_noise)
-    paper: dict = {"model": "variable", "prior": 0.0}
-    means = noisy.train(**paper)
+    noisy = study.with_folds(
+        f._replace(
+            train=add_noise(f.train, [options.seen_noise], TRAINING_SNRS, study.data_seed, (0, 0.5))
+        )
+        for f in study.folds
+    )
+    papers_form, with_prior = (
+        noisy.train(model="variable", prior=0.0),
+        noisy.train(model="variable"),
+    )
     systems: dict[str, tuple[System, dict]] = {
-        "clean": (study.train(), {}),
         _BASELINE: (noisy.train(), {}),
-        "multi-condition, as large": (
-            noisy.train(**matching(noisy, {}, like=paper)),
-            {},
-        ),
-        "variable, true SNR": (means, {"snr_source": "given"}),
-        "variable, blind SNR": (means, {"snr_source": "blind"}),
-        "variable, likeliest SNR": (means, {"snr_source": "likelihood"}),
-        "variable variances too, true SNR": (
-            noisy.train(**paper, variance_degree=1),
-            {"snr_source": "given"},
-        ),
-        "variable with a prior, true SNR": (noisy.train(model="variable"), {"snr_source": "given"}),
+        _AS_LARGE: (noisy.train(**equal_baseline(noisy, like={"model": "variable"})), {}),
+        _PAPERS: (papers_form, {"snr_source": "given"}),
+        _OURS: (with_prior, {"snr_source": "given"}),
+        "variable with a prior, blind SNR": (with_prior, {"snr_source": "blind"}),
     }
     report = Report("Models that follow the noise level")
     report.parts.append(
         f"Training is at {TRAINING_SNRS[0]} to {TRAINING_SNRS[1]} dB, and every test utterance is "
-        f"heard at each of {', '.join(map(str, TEST_SNRS))} dB. Training and test draw on "
-        "different halves of a noise file. On another corpus, TIDIGITS, the paper's variable model "
-        "makes 40% fewer errors than multi-condition training with the same mixtures."
+        f"heard at each of {', '.join(map(str, options.test_snrs))} dB. Training and test draw on "
+        "different halves of a noise file. `variable` is the paper's form. The larger baseline has "
+        "the size and the iterations of the model with a prior."
     )
     for kind, noise in (("seen", options.seen_noise), ("unseen", options.unseen_noise)):
-        _test_in(report, kind, noise, study, systems)
+        tests = {snr: _tested_in(study, noise, snr) for snr in map(int, options.test_snrs)}
+        _figure_2(report, kind, plain(noise.rpartition("/")[2]), tests, systems)
     report.section("Figure 1: the means of one state against the SNR")
-    report.plot("means", _means_plot(means.models[0]))
+    report.plot("means", _means_plot(papers_form.models[0]))
     return report
 
 
-def trained_in(study: Study, noise: str) -> Study:
+def _tested_in(study: Study, noise: str, snr: int) -> Study:
+    """Returns the study with its tests at one SNR, in the half of the noise that is new."""
     return study.with_folds(
-        Fold(add_noise(f.train, [noise], TRAINING_SNRS, study.seed, (0, 0.5)), f.test)
+        f._replace(test=add_noise(f.test, [noise], (snr, snr), study.data_seed + snr, (0.5, 1)))
         for f in study.folds
     )
 
 
-def heard_in(study: Study, noise: str, snr: int) -> Study:
-    """With the test speech at one SNR, in the half of the noise that training did not hear."""
-    return study.with_folds(
-        Fold(f.train, add_noise(f.test, [noise], (snr, snr), study.seed + snr, (0.5, 1)))
-        for f in study.folds
-    )
-
-
-def figures_by_snr(
-    tests: Sequence[Study], systems: Mapping[str, tuple[System, dict]], baseline: str
-) -> dict[str, dict[str, Any]]:
-    """Each system's errors, with its decoder's options, over the tests together and in each."""
+def _figure_2(
+    report: Report,
+    kind: str,
+    noise: str,
+    tests: Mapping[int, Study],
+    systems: Mapping[str, tuple[System, dict]],
+) -> None:
     results = {
-        name: [t.test(system, **own).result for t in tests]
+        name: [test.test(system, **own).results for test in tests.values()]  # by SNR, then seed
         for name, (system, own) in systems.items()
     }
-    return {
-        name: {
-            **error_figures(own, [] if name == baseline else results[baseline]),
-            "parameters": parameter_count(systems[name][0].models[0]),
-            "by_snr": [result.metrics["word_error"] for result in own],
-        }
-        for name, own in results.items()
+    tallies = {
+        name: [word_tally(*x) for x in zip(*own, strict=True)] for name, own in results.items()
     }
+    figures = report.metrics[f"{kind}_noise"] = against_baseline(tallies, _BASELINE)
+    for name, own in figures.items():
+        own["parameters"] = parameter_count(systems[name][0].models[0])
+        own["by_snr"] = [
+            float(np.mean([r.metrics["word_error"] for r in x])) for x in results[name]
+        ]
+    for name, rival in ((_PAPERS, _BASELINE), (_OURS, _AS_LARGE)):
+        report.judge(f"in the {kind} noise, {name},", rival, tallies[name], tallies[rival])
+    more = {"fewer errors": [fewer_errors(figures[_BASELINE], own) for own in figures.values()]}
+    if kind == "seen":
+        more["in the paper (other corpus: TIDIGITS)"] = ["40%" * (x == _PAPERS) for x in figures]
+    report.section(f"Figure 2: {kind} noise, {noise}", error_table(figures, more))
+    report.plot(f"errors_{kind}", _errors_plot([*tests], figures))
 
 
-def _test_in(
-    report: Report, kind: str, noise: str, study: Study, systems: dict[str, tuple[System, dict]]
-) -> None:
-    tests = [heard_in(study, noise, snr) for snr in TEST_SNRS]
-    figures = report.metrics[f"{kind}_noise"] = figures_by_snr(tests, systems, _BASELINE)
-    gains = [fewer_errors(figures[_BASELINE], own) for own in figures.values()]
-    name = plain(noise.rpartition("/")[2])
-    report.section(f"Figure 2: {kind} noise, {name}", error_table(figures, {"fewer errors": gains}))
-    report.plot(f"errors_{kind}", errors_plot(figures))
-
-
-def errors_plot(figures: Mapping[str, Mapping[str, Any]]) -> Figure:
-    curves: dict[str, tuple[Sequence[float], list[float]]] = {
-        n: (TEST_SNRS, [100 * x for x in f["by_snr"]]) for n, f in figures.items()
-    }
+def _errors_plot(snrs: Sequence[float], figures: Mapping[str, Mapping[str, Any]]) -> Figure:
+    curves = {name: (snrs, [100 * x for x in own["by_snr"]]) for name, own in figures.items()}
     plot = line_plot(curves, "SNR, dB", "error %")
     plot.axes[0].set_yscale("symlog", linthresh=1)
     # A log axis is numbered only at powers of ten, and the curves may lie between two of them.

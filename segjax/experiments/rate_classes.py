@@ -1,11 +1,13 @@
 """Tuerk and Young's Table 1: which features tell a unit's fast tokens from its slow ones."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from segjax.alignment.align import align_speech
 from segjax.batching import blocks
 from segjax.experiments.report import Report, table
-from segjax.experiments.study import Study, System
+from segjax.experiments.study import Fold
 from segjax.graphs.inventory import SILENCE
 from segjax.model.model import Model
 from segjax.tasks import DecoderOptions, model_features
@@ -53,15 +55,15 @@ def _subset(frames: np.ndarray, name: str) -> np.ndarray:
     }[name]
 
 
-def classify_rates(report: Report, study: Study, system: System) -> dict[str, float]:
+def classify_rates(report: Report, folds: Sequence[tuple[Model, Fold]]) -> dict[str, float]:
     """Each unit has a Gaussian for its fast tokens' frames and one for its slow ones'.
 
     Returns each test utterance's units per second.
     """
     wrong, total, guessed = dict.fromkeys(PAPER_CLASSIFICATION, 0), 0, 0
     rates: dict[str, float] = {}
-    for model, fold in zip(system.models, study.folds, strict=True):
-        (known, _), (unknown, own_rates) = (_tokens(model, part.utterances) for part in fold)
+    for model, fold in folds:
+        (known, _), (unknown, own_rates) = (_tokens(model, part.utterances) for part in fold[:2])
         rates |= own_rates
         for unit, tests in unknown.items():
             median = np.median([len(token) for token in known.get(unit, tests)])

@@ -7,15 +7,18 @@ from typing import Any
 
 from matplotlib.figure import Figure
 
+from segjax.experiments.claims import Tally, difference_claim
+
 
 @dataclass
 class Report:
-    """metrics: what `segjax check` compares, except for keys that end in `seconds`."""
+    """metrics: `check` tests those that have an interval. findings: sentences of the verdict."""
 
     title: str
     metrics: dict[str, Any] = field(default_factory=dict)
     parts: list[str] = field(default_factory=list)
     figures: dict[str, Figure] = field(default_factory=dict)
+    findings: list[str] = field(default_factory=list)
 
     def section(self, heading: str, *paragraphs: str) -> None:
         self.parts += [f"## {heading}", *paragraphs]
@@ -23,6 +26,24 @@ class Report:
     def plot(self, name: str, figure: Figure) -> None:
         self.figures[name] = figure
         self.parts.append(f"![{name.replace('_', ' ')}]({name}.png)")
+
+    def judge(self, name: str, rival: str, own: Sequence[Tally], other: Sequence[Tally]) -> None:
+        """Adds a paired difference to the claims, and says in the verdict what it shows."""
+        claim = difference_claim(own, other)
+        self.metrics.setdefault("verdict", {})[f"{name} against {rival}"] = claim
+        sentence = f"{name} against {rival}: {shown(claim)}, {difference(claim)} points."
+        self.findings.append(sentence[0].upper() + sentence[1:])
+
+    def verdict(self) -> list[str]:
+        return ["\n".join(f"- {finding}" for finding in self.findings)] * bool(self.findings)
+
+
+def shown(
+    figures: Mapping[str, Any], lower: str = "fewer errors", higher: str = "more errors"
+) -> str:
+    """Returns what a paired difference shows, which is nothing if its interval includes 0."""
+    low, high = figures["difference_interval"]
+    return lower if high < 0 else higher if low > 0 else "no difference is shown"
 
 
 def plain(text: str) -> str:
@@ -35,10 +56,9 @@ def table(header: Sequence[str], rows: Sequence[Sequence[Any]]) -> str:
     return "\n".join("| " + " | ".join(map(str, line)) + " |" for line in lines)
 
 
-def rate(figures: Mapping[str, Any]) -> str:
-    return "{:.1f} ({:.1f} to {:.1f})".format(
-        *(100 * x for x in (figures["error"], *figures["interval"]))
-    )
+def with_interval(figures: Mapping[str, Any], scale: float = 100) -> str:
+    values = (figures["error"], *figures["interval"])
+    return "{:.1f} ({:.1f} to {:.1f})".format(*(scale * x for x in values))
 
 
 def difference(figures: Mapping[str, Any]) -> str:
@@ -60,7 +80,7 @@ def error_table(
     """more: further columns, such as a paper's figures, with a cell for each system."""
     columns: dict[str, Sequence[Any]] = {
         "system": list(systems),
-        "error %": [rate(figures) for figures in systems.values()],
+        "error %": [with_interval(figures) for figures in systems.values()],
         "paired difference": [difference(figures) for figures in systems.values()],
     }
     first = next(iter(systems.values()))
@@ -69,9 +89,7 @@ def error_table(
     for step in ("train", "decode") if times else ():
         columns[f"{step} s"] = [f"{figures[f'{step}_seconds']:.1f}" for figures in systems.values()]
     columns |= more or {}
-    note = (
-        f"{first['words']:,} test tokens. 95% bootstrap intervals, resampling {first['resampled']}."
-    )
+    note = f"{first['words']:,} test tokens. The intervals resample {first['resampled']}."
     return table(list(columns), list(zip(*columns.values(), strict=True))) + "\n\n" + note
 
 

@@ -1,35 +1,28 @@
-"""Running a driver, and recording what went into it."""
+"""Running a study: from its flags to its folds, and from its driver's report to a result."""
 
-import importlib.metadata
-import json
 import logging
-import platform
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-import jax
-import numpy as np
-
-from segjax import __version__
-from segjax.batching.devices import core_count
 from segjax.corpus.load import Reading, load_corpus, summary
 from segjax.corpus.splits import speaker_folds
+from segjax.corpus.utterances import Corpus
 from segjax.errors import InputError
-from segjax.experiments import DRIVERS
+from segjax.experiments import DRIVERS, records
 from segjax.experiments.fingerprints import Fingerprint, fingerprint
 from segjax.experiments.report import Report, plain
-from segjax.experiments.study import Fold, Study, as_flags, with_utterances
-from segjax.files import write_json
-from segjax.options import names, option, same_as, select
+from segjax.experiments.study import LEFT_OUT, Study, for_each_seed, with_utterances
+from segjax.formats.lexicon import read_lexicon
+from segjax.language.cmudict import cmudict
+from segjax.options import as_flags, names, option, same_as, select
 from segjax.paths import as_path
 
 logger = logging.getLogger(__name__)
 
-_NOISES = ("seen", "unseen", "added", "first", "second")
-FILE_FLAGS = ("lexicon", "ngram", *(f"{x}_noise" for x in _NOISES))
-_PLACED = (*FILE_FLAGS, "test_corpus")  # recorded by name alone, and looked for in `data_dirs`
+_FILES = ("lexicon", "ngram", "seen_noise", "unseen_noise", "added_noise")
+_PLACED = (*_FILES, "test_corpus", "aligner")  # recorded by name, and looked for in `data_dirs`
 _DEFAULT_FOLDS = 4
 
 
@@ -41,12 +34,12 @@ class Running:
     )
     test_split: str = option("test", "The part to test on.")
     test_corpus: str | None = option(None, "Another corpus to test on. Default: the same one.")
-    dev_split: str | None = option(None, "The part on which `rescoring` chooses its weights.")
     folds: int | None = option(
         None,
         "Hold out each of so many groups of speakers in turn. Default: 4 if there are no splits.",
         minimum=2,
     )
+    seeds: int = option(3, "How many times each system is trained.", minimum=3, maximum=100)
     credit: str = option("", "Who made the data, for the report.")
     checkpoints: str | None = option(
         None, "A folder that keeps every system, so that a stopped study or a like one resumes."
@@ -60,67 +53,8 @@ class Places:
     corpus: str = option("", "A corpus folder, or a CSV or TSV manifest.")
     allow_pipes: bool = same_as(Reading, "allow_pipes")
     data_dirs: tuple[str, ...] = option(
-        (), "Folders to look in for noises, lexicons, n-grams and a test corpus."
+        (), "Folders to look in for noises, lexicons, n-grams, models and a test corpus."
     )
-
-
-def prepare(flags: Mapping[str, Any], places: Places) -> tuple[Study, Any, Fingerprint]:
-    """The study, its driver's options, and a fingerprint of all the data."""
-    flags = {k: _located(k, v, places) if k in _PLACED else v for k, v in flags.items()}
-    running = select(Running, flags)
-    reading = {k: v for k, v in flags.items() if k in names(Reading)}
-    reading["allow_pipes"] = places.allow_pipes  # never on the word of a stored result
-    own = DRIVERS[running.experiment].Options
-    foreign = set().union(*(names(driver.Options) for driver in DRIVERS.values())) - names(own)
-    if stray := sorted((foreign | {"model"}) & set(flags)):
-        raise InputError(f"{', '.join(stray)}: not an option of {running.experiment}")
-    whole = load_corpus(places.corpus, running.split, **reading)
-    logger.info("%s: %s", places.corpus, summary(whole))
-    if running.folds and running.test_corpus:
-        raise InputError("folds: test on the corpus's own speakers, so cannot go with test_corpus")
-    if running.folds or not (running.test_corpus or any(u.split for u in whole.utterances)):
-        folds = [
-            Fold(*pair)
-            for pair in speaker_folds(whole, running.folds or _DEFAULT_FOLDS, flags.get("seed", 0))
-        ]
-    else:
-        train = load_corpus(places.corpus, running.split or "train", **reading)
-        test = load_corpus(running.test_corpus or places.corpus, running.test_split, **reading)
-        if {u.id for u in train.utterances} & {u.id for u in test.utterances}:
-            raise InputError("split and test_split share utterances")
-        folds = [Fold(train, test)]
-    if untranscribed := [
-        u for f in folds for u in f.test.utterances if u.words is None and not u.phone_marks
-    ]:
-        raise InputError(f"{untranscribed[0].origin}: an experiment needs transcripts")
-    files = [
-        as_path(flags[name])
-        for name in FILE_FLAGS
-        if name in flags and as_path(flags[name]).is_file()
-    ]
-    used = folds[0].train.utterances + folds[0].test.utterances
-    dev = load_corpus(places.corpus, running.dev_split, **reading) if running.dev_split else None
-    if dev and {u.id for u in dev.utterances} & {u.id for u in used}:
-        raise InputError("dev_split shares utterances with training or the test")
-    data = fingerprint(with_utterances(whole, used + (dev.utterances if dev else ())), files)
-    kept = Path(running.checkpoints) if running.checkpoints else None
-    return Study(folds, _training_flags(flags), {}, dev, kept), select(own, flags), data
-
-
-def _training_flags(flags: Mapping[str, Any]) -> dict[str, Any]:
-    others = names(Running) | names(Reading) | names(DRIVERS[flags["experiment"]].Options)
-    return {name: value for name, value in flags.items() if name not in others}
-
-
-def training_note(flags: Mapping[str, Any]) -> str:
-    """For a report, so that nobody compares its figures with those of other settings."""
-    given = as_flags(_training_flags(flags))
-    return f"Training flags: `{given}`." if given else "No training flags were given."
-
-
-def _located(flag: str, name: str, places: Places) -> str:
-    candidates = (Path(folder, name) for folder in (".", *places.data_dirs))
-    return str(next(filter(Path.is_file if flag in FILE_FLAGS else Path.exists, candidates), name))
 
 
 def run(flags: Mapping[str, Any], places: Places, folder: Path) -> Report:
@@ -130,69 +64,100 @@ def run(flags: Mapping[str, Any], places: Places, folder: Path) -> Report:
     return report
 
 
+def prepare(
+    flags: Mapping[str, Any], places: Places, seed: int | None = None
+) -> tuple[Study, Any, Fingerprint]:
+    """Returns the study, its driver's options, and a fingerprint of all the data.
+
+    Args:
+      seed: gives other seeds of training than the flags do, on the same folds.
+    """
+    flags = {k: _located(k, v, places) if k in _PLACED else v for k, v in flags.items()}
+    running = select(Running, flags)
+    own = DRIVERS[running.experiment].Options
+    foreign = set().union(*(names(driver.Options) for driver in DRIVERS.values())) - names(own)
+    if stray := sorted((foreign | {"model"}) & set(flags)):
+        raise InputError(f"{', '.join(stray)}: not an option of {running.experiment}")
+    options = select(own, flags)
+    pairs: Sequence[tuple[Corpus, Corpus]] = []
+    if running.experiment == "pronunciations":  # the one study of text alone
+        path = flags.get("lexicon")
+        lexicon = read_lexicon(path, flags.get("encoding")) if path else cmudict()
+        used = Corpus((), lexicon)
+    else:
+        pairs = _divided(flags, places)
+        used = with_utterances(pairs[0][0], pairs[0][0].utterances + pairs[0][1].utterances)
+    paths = [as_path(flags[name]) for name in _FILES if name in flags]
+    data = fingerprint(used, [path for path in paths if path.is_file()])
+    first = running.seeds * (flags.get("seed", 0) if seed is None else seed)
+    seeds = range(first, first + running.seeds)
+    kept = Path(running.checkpoints) if running.checkpoints else None
+    study = Study(for_each_seed(pairs, seeds), _training_flags(flags), seeds, kept, used.lexicon)
+    return study, options, data
+
+
+def _divided(flags: Mapping[str, Any], places: Places) -> Sequence[tuple[Corpus, Corpus]]:
+    """Returns the (training, test) pairs: the corpus's own splits, or folds of its speakers."""
+    if not places.corpus:
+        raise InputError("needs --corpus")
+    running = select(Running, flags)
+    reading = {k: v for k, v in flags.items() if k in names(Reading)}
+    reading["allow_pipes"] = places.allow_pipes  # never on the word of a stored result
+    whole = load_corpus(places.corpus, running.split, **reading)
+    logger.info("%s: %s", places.corpus, summary(whole))
+    if running.folds and running.test_corpus:
+        raise InputError("folds: test on the corpus's own speakers, so cannot go with test_corpus")
+    if running.folds or not (running.test_corpus or any(u.split for u in whole.utterances)):
+        pairs = speaker_folds(whole, running.folds or _DEFAULT_FOLDS, flags.get("seed", 0))
+    else:
+        train = load_corpus(places.corpus, running.split or "train", **reading)
+        test = load_corpus(running.test_corpus or places.corpus, running.test_split, **reading)
+        if {u.id for u in train.utterances} & {u.id for u in test.utterances}:
+            raise InputError("split and test_split share utterances")
+        pairs = [(train, test)]
+    for u in (u for _, test in pairs for u in test.utterances):
+        if u.words is None and not u.phone_marks:
+            raise InputError(f"{u.origin}: an experiment needs transcripts")
+    return pairs
+
+
+def _training_flags(flags: Mapping[str, Any]) -> dict[str, Any]:
+    others = names(Running) | names(Reading) | names(DRIVERS[flags["experiment"]].Options)
+    return {name: value for name, value in flags.items() if name not in others}
+
+
+def _located(flag: str, name: str, places: Places) -> str:
+    candidates = (Path(folder, name) for folder in (".", *places.data_dirs))
+    return str(next(filter(Path.is_file if flag in _FILES else Path.exists, candidates), name))
+
+
 def write_result(
     folder: Path, flags: Mapping[str, Any], study: Study, data: Fingerprint, report: Report
 ) -> None:
-    write_record(folder, flags, study, data)
-    data_note = f"{_sizes(study)}. {plain(flags.get('credit', ''))}".strip()
-    write_report(folder, report, f"{data_note}\n\n{training_note(_recorded(flags))}")
-
-
-def _recorded(flags: Mapping[str, Any]) -> dict[str, Any]:
-    return {
+    recorded = {
         k: Path(v).name if k in _PLACED else v
         for k, v in flags.items()
         if k not in ("feature_cache", "allow_pipes", "checkpoints")
     }
-
-
-def write_record(folder: Path, flags: Mapping[str, Any], study: Study, data: Fingerprint) -> None:
-    """run.json: all that `check` needs besides the data."""
-    record = {
-        "flags": _recorded(flags),
-        "seed": study.seed,
-        "data": data.whole,
-        "data_parts": data.parts,
-        "versions": versions(),
-        "machine": machine(),
-        "defaults": study.defaults,
-    }
-    write_json(folder / "run.json", record)
-
-
-def versions() -> dict[str, str]:
-    libraries = {n: importlib.metadata.version(n) for n in ("jax", "jaxlib", "numpy", "optax")}
-    return {"segjax": __version__, "python": platform.python_version(), **libraries}
-
-
-def machine() -> dict[str, Any]:
-    """A processor's vector instructions decide the order of its sums, and so their rounding."""
-    vectors = np.show_config("dicts")["SIMD Extensions"].get("found", [])
-    return {
-        "backend": jax.default_backend(),
-        "devices": jax.device_count(),
-        "cores": core_count(),
-        "processor": " ".join([platform.machine(), *vectors]),
-    }
+    records.write_record(folder, recorded, study, data, report)
+    given = as_flags(_training_flags(recorded))
+    method = [
+        _sizes(study),
+        plain(flags.get("credit", "")),
+        f"Each figure is the mean of {len(study.seeds)} seeds, and each seed leaves one training "
+        f"item in {LEFT_OUT} out. A range is a 95% interval over both the test data and the seeds.",
+        f"Training flags: `{given}`." if given else "No training flags were given.",
+    ]
+    records.write_report(folder, report, " ".join(filter(None, method)))
 
 
 def _sizes(study: Study) -> str:
-    train, test = (sum(len(part) for part in parts) for parts in zip(*study.folds, strict=True))
-    if len(study.folds) == 1:
-        return f"{train:,} training and {test:,} test utterances"
-    speakers = [[{u.speaker for u in part.utterances} for part in fold] for fold in study.folds]
+    if not (folds := study.by_seed(study.folds)[0]):
+        return ""
+    train, test = sum(len(fold.train) for fold in folds), sum(len(fold.test) for fold in folds)
+    if len(folds) == 1:
+        return f"{train:,} training and {test:,} test utterances."
+    speakers = [[{u.speaker for u in part.utterances} for part in fold[:2]] for fold in folds]
     apart = all(None not in held and not rest & held for rest, held in speakers)
     basis = "speaker" if apart else "utterance, so training may have heard the test speakers"
-    return f"{test:,} utterances, in {len(study.folds)} folds by {basis}"
-
-
-def write_report(folder: Path, report: Report, data: str) -> None:
-    write_json(folder / "metrics.json", rounded(report.metrics))
-    text = "\n\n".join([f"# {report.title}", data, *report.parts])
-    (folder / "report.md").write_text(text + "\n", encoding="utf-8")
-    for name, figure in report.figures.items():
-        figure.savefig(folder / f"{name}.png")
-
-
-def rounded(metrics: Mapping[str, Any]) -> Any:
-    return json.loads(json.dumps(metrics), parse_float=lambda text: float(f"{float(text):.5g}"))
+    return f"{test:,} utterances, in {len(folds)} folds by {basis}."

@@ -7,7 +7,7 @@ from segjax.alignment.align import align
 from segjax.corpus.layouts import timit
 from segjax.corpus.utterances import Corpus, transcript_fault
 from segjax.experiments.report import Report, error_plot, error_table, line_plot
-from segjax.experiments.sizes import matching
+from segjax.experiments.sizes import equal_baseline
 from segjax.experiments.study import (
     Fold,
     Outcome,
@@ -34,8 +34,12 @@ class Options:
 def run(study: Study, options: Options) -> Report:
     report = Report("Segmental HMMs: classification")
     if options.model_labelled:
-        pairs = zip(study.train().models, study.folds, strict=True)
-        study = study.with_folds(Fold(*(_aligned(m, part) for part in fold)) for m, fold in pairs)
+        # The first seed's models label the speech of all, so that all have the same test.
+        models = [*study.with_folds(study.by_seed(study.folds)[0]).train().models]
+        pairs = zip(models * len(study.seeds), study.folds, strict=True)
+        study = study.with_folds(
+            Fold(_aligned(m, f.train), _aligned(m, f.test), f.seed) for m, f in pairs
+        )
         report.parts.append(
             "The phones and their boundaries are model-labelled, by forced alignment with Gaussian "
             "mixtures. Utterances with a word that the lexicon lacks are left out."
@@ -50,6 +54,13 @@ def run(study: Study, options: Options) -> Report:
     for task, part in tasks.items():
         outcomes = _four_systems(part, grammar)
         systems = report.metrics[task] = compared(outcomes)
+        for name, rival in (("segmental, K=1", "HMM"), ("segmental, K=3", "HMM as large as K=3")):
+            report.judge(
+                f"on {task}, {name}",
+                f"the {rival}",
+                outcomes[name].tallies,
+                outcomes[rival].tallies,
+            )
         kind = task if task in PAPER_ERRORS else "phones"
         paper = {f"paper's error % (other corpus: full TIMIT, {kind})": PAPER_ERRORS[kind]}
         report.section(f"Table 1: {task}", error_table(systems, paper))
@@ -82,7 +93,7 @@ def _four_systems(study: Study, grammar: str) -> dict[str, Outcome]:
         "HMM": {"mixtures": 1},
         "segmental, K=1": {"model": "segmental", "mixtures": 1},
         "segmental, K=3": largest,
-        "HMM as large as K=3": matching(study, {}, like=largest),
+        "HMM as large as K=3": equal_baseline(study, like=largest),
     }
     return {name: study.test(study.train(**own), grammar=grammar) for name, own in systems.items()}
 

@@ -10,12 +10,11 @@ from segjax.emissions import FAMILIES
 from segjax.emissions.family import Alignment
 from segjax.emissions.gmm import Gaussians
 from segjax.experiments.study import Study
-from segjax.training.settings import read_settings
 
 
 def floats_per_state(study: Study, options: Mapping[str, Any]) -> int:
     """Counted on a model of one state that is initialised from noise."""
-    training, model, front_end = read_settings(study.options_for(**options), study.folds[0].train)
+    training, model, front_end = study.settings_for(**options)
     family, rng = FAMILIES[training.model], np.random.default_rng(0)
     ready = study.folds[0].train.utterances[0].ready_features()
     size = (front_end.dimension if ready is None else ready.shape[1]) // model.streams
@@ -43,7 +42,14 @@ def floats_per_component(study: Study, options: Mapping[str, Any]) -> int:
 
 
 def matching(study: Study, options: Mapping[str, Any], like: Mapping[str, Any]) -> dict[str, Any]:
-    """`options`, with the number of mixtures that comes nearest to the size of `like`."""
+    """Returns `options`, with the number of mixtures that comes nearest to the size of `like`."""
     spare = floats_per_state(study, like) - floats_per_state(study, {**options, "mixtures": 1})
     more = spare / floats_per_component(study, options)
     return {**options, "mixtures": max(1, 1 + round(more))}
+
+
+def equal_baseline(study: Study, like: Mapping[str, Any]) -> dict[str, Any]:
+    """Returns the options of Gaussians that are as large as `like`, and are trained as long."""
+    training = study.settings_for(**like).training
+    schedule = {"split_iterations": training.split_iterations, "iterations": training.iterations}
+    return matching(study, schedule, like)

@@ -1,26 +1,19 @@
 """Tuerk and Young's Figures 1 and 2 and Tables 1 and 2: a hidden speaking rate."""
 
-import time
-from dataclasses import dataclass
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from segjax.emissions import softmax
 from segjax.emissions.polynomials import monomials
+from segjax.experiments.claims import word_tally
 from segjax.experiments.rate_classes import classify_rates
 from segjax.experiments.report import Report, error_plot, error_table, new_figure
-from segjax.experiments.study import Outcome, Study, System, compared, error_figures, pooled
-from segjax.options import option
-from segjax.recognition.rescore import rescore
+from segjax.experiments.study import NoOptions, Study, compared
 
 PAPER_ERRORS = (21.8, 21.3, 21.4, 21.4, 22.7, 21.0, 21.0, 22.6)
 
-
-@dataclass(frozen=True)
-class Options:
-    beam: float = option(40.0, "The beam of the lattices that all systems rescore.", minimum=0)
+Options = NoOptions
 
 
 def run(study: Study, options: Options) -> Report:
@@ -29,39 +22,38 @@ def run(study: Study, options: Options) -> Report:
     report = Report("A hidden speaking rate")
     _two_dimensional_fit(report)
     small = study.train()
-    rates = classify_rates(report, study, small)
-
-    first_pass = study.test(small, lattices=True, lattice_beam=options.beam).result.hypotheses
-    lattices = {name: h.lattice for name, h in first_pass.items() if h.lattice}
-
-    def rescored(system: System, **switches: str) -> Outcome:
-        started, pairs = time.perf_counter(), zip(system.models, study.folds, strict=True)
-        result = pooled([rescore(model, fold.test, lattices, **switches) for model, fold in pairs])
-        return Outcome(system, result, time.perf_counter() - started)
+    rates = classify_rates(report, study.by_seed(zip(small.models, study.folds, strict=True))[0])
 
     baseline = f"{2 * size} Gaussians"
     outcomes = {
-        f"{size} Gaussians": rescored(small),
-        baseline: rescored(study.train(mixtures=2 * size)),
+        f"{size} Gaussians": study.test(small),
+        baseline: study.test(study.train(mixtures=2 * size)),
     }
     for start in ("relabel", "median"):
         system = study.train(model="indicator", indicator_start=start)
         for topology in ("sum", "full", "parallel"):
-            outcomes[f"{start}, {topology}"] = rescored(system, topology=topology)
+            outcomes[f"{start}, {topology}"] = study.test(system, topology=topology)
+    report.judge(
+        f"the indicator model, with {size} Gaussians for each rate,",
+        baseline,
+        outcomes["median, sum"].tallies,
+        outcomes[baseline].tallies,
+    )
 
     systems = compared(outcomes, baseline)
     thirds = np.array_split(sorted(rates, key=rates.__getitem__), 3)
     more: dict = {}
     for label, ids in zip(("slow", "medium", "fast"), thirds, strict=True):
         for name, outcome in outcomes.items():
-            systems[name][label] = error_figures([outcome.result], ids=ids.tolist())["error"]
+            errors, words, _ = word_tally(*outcome.results, ids=ids.tolist())
+            systems[name][label] = float(errors.sum() / words.sum())
         more[label] = [f"{100 * figures[label]:.1f}" for figures in systems.values()]
     more["paper's error % (other corpus: Broadcast News)"] = PAPER_ERRORS
     report.metrics["systems"] = systems
     report.section(
-        "Table 2: rescoring lattices",
-        f"The lattices come from the model of {size} Gaussians. Slow, medium and fast are "
-        "thirds of the test utterances, by units per second in a forced alignment.",
+        "Table 2: word errors",
+        "Each system decodes for itself, where the paper rescores lattices. Slow, medium and fast "
+        "are thirds of the test utterances, by units per second in a forced alignment.",
         error_table(systems, more),
     )
     report.plot("errors", error_plot(systems))

@@ -1,4 +1,4 @@
-"""What every driver works with: folds of a corpus, systems trained on them, and their errors."""
+"""What every driver works with: folds of a corpus, systems trained on them, and their tests."""
 
 import dataclasses
 import hashlib
@@ -7,21 +7,26 @@ import time
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
+
+import numpy as np
 
 from segjax.corpus.utterances import Corpus, Utterance
 from segjax.emissions import BASELINE, FAMILIES
-from segjax.metrics.intervals import ConfidenceInterval, interval, paired_interval
-from segjax.metrics.wer import word_errors
+from segjax.experiments.claims import Figures, Tally, against_baseline, word_tally
+from segjax.formats.records import Lexicon
+from segjax.model import store
 from segjax.model.model import Model, parameter_count
 from segjax.options import names
-from segjax.recognition.recognise import Recognition, decode, scored
-from segjax.training.settings import read_settings
+from segjax.recognition.recognise import Recognition, decode, joined
+from segjax.training.settings import Settings, read_settings
 from segjax.training.train import train
 
 logger = logging.getLogger(__name__)
 
-_NO_BEARING = ("mixtures", "feature_cache")  # on the defaults of other options
+T = TypeVar("T")
+
+LEFT_OUT = 50  # each seed leaves one training item in so many out
 
 
 @dataclass(frozen=True)
@@ -30,63 +35,94 @@ class NoOptions:
 
 
 class Fold(NamedTuple):
+    """One model's training and test speech, and the seed of its training."""
+
     train: Corpus
     test: Corpus
+    seed: int = 0
+
+
+class System(NamedTuple):
+    """One model for each fold, and the mean seconds that one took to train."""
+
+    models: Sequence[Model]
+    seconds: float
+
+    def changed(self, change: Callable[[Model], Model]) -> "System":
+        return self._replace(models=[change(model) for model in self.models])
+
+
+class Outcome(NamedTuple):
+    """results: one for each seed, over all its folds. seconds: the mean for one of those."""
+
+    system: System
+    results: Sequence[Recognition]
+    seconds: float
+
+    @property
+    def tallies(self) -> list[Tally]:
+        return [word_tally(result) for result in self.results]
 
 
 @dataclass(frozen=True)
 class Study:
-    """training: options that the user gave for all systems. A system's own options come first.
+    """The speech and the settings that all the systems of a study share.
 
-    defaults: for each kind of system, what its other options come to. Those that are not there yet
-        are added as they are needed, for run.json to keep.
-    dev: speech on which a driver may choose settings. checkpoints: a folder that keeps its models.
+    Attributes:
+      folds: every division of the corpus, once for each of the `seeds`.
+      training: options that the user gave for all systems. A system's own options come first.
+      checkpoints: a folder that keeps the models, so that a stopped study resumes.
+      lexicon: the user's, for a study that has no corpus.
+      digests: of the models that were trained, for `check --exact`.
     """
 
     folds: Sequence[Fold]
     training: Mapping[str, Any] = field(default_factory=dict)
-    defaults: dict[str, dict[str, Any]] = field(default_factory=dict)
-    dev: Corpus | None = None
+    seeds: Sequence[int] = (0,)
     checkpoints: Path | None = None
+    lexicon: Lexicon | None = None
+    digests: list[str] = field(default_factory=list)
 
     @property
-    def seed(self) -> int:
+    def data_seed(self) -> int:
+        """Seeds the folds and the noise, which stay the same for every seed of training."""
         return self.training.get("seed", 0)
 
     def changed(self, change: Callable[[Corpus], Corpus]) -> "Study":
-        return self.with_folds(Fold(*map(change, fold)) for fold in self.folds)
+        return self.with_folds(Fold(change(f.train), change(f.test), f.seed) for f in self.folds)
 
     def with_folds(self, folds: Iterable[Fold]) -> "Study":
         return dataclasses.replace(self, folds=list(folds))
 
     def defaulting(self, **options: Any) -> "Study":
-        """With the paper's set-up, wherever the user has not chosen another."""
+        """Returns the study with a paper's set-up, wherever the user has not chosen another."""
         return dataclasses.replace(self, training={**options, **self.training})
 
+    def by_seed(self, values: Iterable[T]) -> list[list[T]]:
+        """Returns one value for each fold, grouped by the folds' seeds."""
+        pairs = list(zip(self.folds, values, strict=True))
+        return [[value for fold, value in pairs if fold.seed == seed] for seed in self.seeds]
+
     def options_for(self, **own: Any) -> dict[str, Any]:
-        """All the options of one system. Leaves out the user's options for other families."""
+        """Returns the options of one system, without the user's options for other families."""
         others = set().union(*(names(family.options) for family in FAMILIES.values()))
         others -= names(FAMILIES[own.get("model", BASELINE)].options)
-        given = {**{k: v for k, v in self.training.items() if k not in others}, **own}
-        kind = {name: value for name, value in given.items() if name not in _NO_BEARING}
-        key = as_flags(
-            {"model": BASELINE, **kind, "init_model": kind.get("init_model") and "given"}
-        )
-        if key not in self.defaults:
-            settings = read_settings(kind, self.folds[0].train).flat()
-            self.defaults[key] = {k: v for k, v in settings.items() if k not in kind}
-        return {**self.defaults[key], **given}
+        return {**{k: v for k, v in self.training.items() if k not in others}, **own}
 
-    def train(self, start: "System | None" = None, **own: Any) -> "System":
-        """start: a system whose states and transforms this one takes over."""
+    def settings_for(self, **own: Any) -> Settings:
+        return read_settings(self.options_for(**own), self.folds[0].train)
+
+    def train(self, start: System | None = None, **own: Any) -> System:
+        """Returns a trained system. It takes over the states and transforms of any `start`."""
         logger.info("training %s", " ".join(f"{k}={v}" for k, v in own.items()) or "the baseline")
         started, models = time.perf_counter(), []
         for number, fold in enumerate(self.folds):
             inherited = {"init_model": start.models[number], "recipe": "mono"} if start else {}
-            options = self.options_for(**inherited, **own)
+            options = self.options_for(**inherited, **own, seed=fold.seed)
             checkpoint = self._checkpoint(fold.train, options)
             models.append(train(fold.train, checkpoint=checkpoint, **options))
-        return System(models, time.perf_counter() - started)
+        self.digests.extend(map(store.digest, models))
+        return System(models, (time.perf_counter() - started) / len(models))
 
     def _checkpoint(self, corpus: Corpus, options: Mapping[str, Any]) -> Path | None:
         """Systems that differ get different files. Training itself checks that one still fits."""
@@ -101,46 +137,33 @@ class Study:
         digest = hashlib.sha256(ascii((settings, labels, language)).encode()).hexdigest()
         return self.checkpoints / f"{digest[:16]}.checkpoint"
 
-    def test(self, system: "System", **options: Any) -> "Outcome":
+    def test(self, system: System, **options: Any) -> Outcome:
+        """Returns the result of decoding each fold's test speech with its own model."""
         started = time.perf_counter()
+        options["feature_cache"] = self.training.get("feature_cache")
         pairs = zip(system.models, self.folds, strict=True)
-        results = [decode(model, fold.test, **options) for model, fold in pairs]
-        return Outcome(system, pooled(results), time.perf_counter() - started)
+        parts = self.by_seed(decode(model, fold.test, **options) for model, fold in pairs)
+        results = [joined(own, Corpus(())) for own in parts]
+        return Outcome(system, results, (time.perf_counter() - started) / len(results))
 
 
-def as_flags(options: Mapping[str, Any]) -> str:
-    """As the command line would give them, in the order of their names."""
-
-    def flag(name: str, value: Any) -> str:
-        if isinstance(value, bool):
-            return f"--{name}" if value else f"--no{name}"
-        return f"--{name}={','.join(map(str, value)) if isinstance(value, list | tuple) else value}"
-
-    return " ".join(flag(*item) for item in sorted(options.items()) if item[1] is not None)
+def for_each_seed(pairs: Sequence[tuple[Corpus, Corpus]], seeds: Sequence[int]) -> list[Fold]:
+    """Returns each (training, test) pair once for each seed."""
+    return [
+        Fold(with_utterances(rest, drawn(rest.utterances, seed)), held, seed)
+        for seed in seeds
+        for rest, held in pairs
+    ]
 
 
-class System(NamedTuple):
-    """One model for each fold."""
+def drawn(items: Sequence[T], seed: int) -> list[T]:
+    """Returns the training items of a seed: all but one in `LEFT_OUT`.
 
-    models: Sequence[Model]
-    seconds: float
-
-    def changed(self, change: Callable[[Model], Model]) -> "System":
-        return self._replace(models=[change(model) for model in self.models])
-
-
-class Outcome(NamedTuple):
-    system: System
-    result: Recognition
-    seconds: float
-
-
-def pooled(results: Sequence[Recognition]) -> Recognition:
-    def joined(name: str) -> dict[str, Any]:
-        return {key: value for r in results for key, value in getattr(r, name).items()}
-
-    ranked = all("top_n" in result.metrics for result in results)
-    return scored(joined("hypotheses"), joined("references"), joined("speakers"), ranked)
+    EM from a flat start uses no random numbers, so a seed alone would change nothing. But it
+    magnifies any small change, such as another processor's rounding, and this gives it one.
+    """
+    out = set(np.random.default_rng(seed).permutation(len(items))[: len(items) // LEFT_OUT])
+    return [item for index, item in enumerate(items) if index not in out]
 
 
 def with_utterances(corpus: Corpus, utterances: Iterable[Utterance], **changes: Any) -> Corpus:
@@ -148,56 +171,18 @@ def with_utterances(corpus: Corpus, utterances: Iterable[Utterance], **changes: 
 
 
 def has_phone_marks(study: Study) -> bool:
-    """Whether the corpus is, like TIMIT, one for phone classification."""
+    """Returns whether the corpus is, like TIMIT, one for phone classification."""
     corpus = study.folds[0].train
     return bool(corpus.lexicon) and all(u.phone_marks for u in corpus.utterances)
 
 
-def error_figures(
-    results: Sequence[Recognition],
-    baselines: Sequence[Recognition] = (),
-    ids: Sequence[str] | None = None,
-) -> dict[str, Any]:
-    """The error rate and its interval; with baselines, the paired difference from them too.
-
-    Several results are tests of the same utterances under several conditions, and count together.
-    """
-    ids = sorted(results[0].references) if ids is None else ids
-
-    def errors(tests: Sequence[Recognition]) -> list[int]:
-        return [
-            sum(word_errors(r.references[i], r.hypotheses[i].words).total for r in tests)
-            for i in ids
-        ]
-
-    words = [len(results) * len(" ".join(results[0].references[i]).split()) for i in ids]
-    speakers = [results[0].speakers[i] for i in ids]
-    own = interval(errors(results), words, speakers)
-    figures = {
-        "error": own.value,
-        "interval": [own.low, own.high],
-        "words": sum(words),
-        "resampled": own.resampled,
-    }
-    if baselines:
-        figures |= paired(paired_interval(errors(results), errors(baselines), words, speakers))
-    return figures
-
-
-def paired(change: ConfidenceInterval) -> dict[str, Any]:
-    return {"difference": change.value, "difference_interval": [change.low, change.high]}
-
-
-def compared(
-    outcomes: Mapping[str, Outcome], baseline: str | None = None
-) -> dict[str, dict[str, Any]]:
-    """Each system's figures, against `baseline` or else the first."""
-    baseline = baseline or next(iter(outcomes))
+def compared(outcomes: Mapping[str, Outcome], baseline: str | None = None) -> dict[str, Figures]:
+    """Returns each system's claims, size and times, against `baseline` or else the first."""
+    tallies = {name: outcome.tallies for name, outcome in outcomes.items()}
+    claims = against_baseline(tallies, baseline or next(iter(outcomes)))
     return {
         name: {
-            **error_figures(
-                [outcome.result], [] if name == baseline else [outcomes[baseline].result]
-            ),
+            **claims[name],
             "parameters": parameter_count(outcome.system.models[0]),
             "train_seconds": outcome.system.seconds,
             "decode_seconds": outcome.seconds,

@@ -61,6 +61,21 @@ def paired_interval(
     return result
 
 
+def across_seeds(each: Sequence[ConfidenceInterval]) -> ConfidenceInterval:
+    """Returns the mean of n trainings' figures, with an interval for the test and the training.
+
+    Each half-width is √(a² + b²). a is the mean of the seeds' own half-widths. b = t s / √n is
+    Student's half-width for the mean of their figures, whose standard deviation is s.
+    """
+    from scipy.special import stdtrit  # slow to import, and only studies need it
+
+    values, lows, highs = np.array([own[:3] for own in each]).T
+    count, mean = len(values), float(values.mean())
+    chance = stdtrit(count - 1, 1 - _TAIL) * values.std(ddof=1) / count**0.5 if count > 1 else 0
+    below, above = np.hypot([mean - lows.mean(), highs.mean() - mean], chance).tolist()
+    return each[0]._replace(value=mean, low=mean - below, high=mean + above)
+
+
 def bootstrap(
     statistic: Callable[[np.ndarray], float | None],
     utterances: int,

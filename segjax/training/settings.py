@@ -22,6 +22,7 @@ from segjax.paths import as_path
 from segjax.tasks import DecoderOptions
 
 RECIPES = ("mono", "triphone", "lda", "sat")
+REMOVED = ("mmi_method", "mmi_smoothing")  # options that earlier releases stored
 _WORDS_FOR_C0 = 10_000  # about an hour; C0 helps on LibriSpeech, but not on AN4's 40 minutes
 
 

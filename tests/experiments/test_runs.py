@@ -4,6 +4,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from segjax.experiments.combination import Combination, Rescored
 
 import segjax
 from segjax import corpus_from_arrays
@@ -11,7 +12,6 @@ from segjax.cli.main import main
 from segjax.corpus.synthetic import synthetic_corpus
 from segjax.emissions import FAMILIES, segmental
 from segjax.experiments import DRIVERS, compare, demo, loud_noise, rescoring, runs, segmental_phones
-from segjax.experiments.combination import Combination, Rescored
 from segjax.experiments.fingerprints import changes, fingerprint
 from segjax.experiments.report import Report, plain
 from segjax.experiments.sizes import matching
