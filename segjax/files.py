@@ -38,7 +38,7 @@ _inputs: list[dict[tuple[int, int] | str, str]] = []
 
 @contextmanager
 def protecting_inputs() -> Iterator[None]:
-    """Within this block no writer here replaces or removes a file that `note_read` was given."""
+    """Keeps every writer here from replacing or removing a file that `note_read` was given."""
     _inputs.append({})
     try:
         yield
@@ -47,13 +47,13 @@ def protecting_inputs() -> Iterator[None]:
 
 
 def note_read(*paths: Path | str) -> None:
-    """Every reader of a user's file calls this."""
+    """Records input files. Every reader of a user's file calls this."""
     for read in _inputs:
         read.update((identity, str(path)) for path in paths if (identity := _identity(path)))
 
 
 def files_read() -> list[str]:
-    """The inputs of the running command so far, in the order of their first reading."""
+    """Returns the inputs of the running command so far, in the order of their first reading."""
     return list(_inputs[-1].values()) if _inputs else []
 
 
@@ -69,7 +69,7 @@ def refuse_replacing(paths: Iterable[Path]) -> None:
 
 
 def _identity(path: Path | str) -> tuple[int, int] | str | None:
-    """The same for every name of one file, whether by a link or in another case."""
+    """Returns the same for every name of one file, whether by a link or in another case."""
     if is_url(path):
         return str(as_path(path))
     with suppress(OSError, ValueError):
@@ -79,7 +79,10 @@ def _identity(path: Path | str) -> tuple[int, int] | str | None:
 
 
 def safe_name(text: str) -> str:
-    """A file name for `text` that stays in its folder. Different texts get different names."""
+    """Returns a file name for `text` that stays in its folder.
+
+    Different texts get different names.
+    """
     name = "".join(c if c.isalnum() or c in "-_." else quote(c, safe="") for c in text)
     if name.startswith("."):
         name = "%2E" + name[1:]
@@ -99,7 +102,7 @@ def write_json(path: Path, value: Any) -> None:
 
 
 def write_table(path: Path, header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
-    """Tabs divide the cells, or commas in a .csv file.
+    """Writes a table. Tabs divide the cells, or commas in a .csv file.
 
     Text that a spreadsheet would run as a formula gets an apostrophe before it. A .csv file with
     more than ASCII begins with a byte-order mark, without which Excel misreads it.
@@ -114,7 +117,7 @@ def write_table(path: Path, header: Sequence[str], rows: Iterable[Sequence[Any]]
 
 
 def write_atomically(path: Path, content: bytes) -> None:
-    """Replace `path` in one step, so that a kill or a full disk leaves the old file whole."""
+    """Replaces `path` in one step, so that a kill or a full disk leaves the old file whole."""
     refuse_replacing([path])
     if is_url(path):
         path.write_bytes(content)
@@ -131,7 +134,10 @@ def write_atomically(path: Path, content: bytes) -> None:
 
 
 def refuse_occupied(folder: Path, overwrite: bool) -> None:
-    """What a killed run has left is no result, so the same command may finish it."""
+    """Refuses a folder that holds results.
+
+    What a killed run has left is no result, so the same command may finish it.
+    """
     if folder.exists() and not folder.is_dir():
         raise InputError(f"{folder}: is a file, not a folder")
     entries = folder.iterdir() if folder.exists() else ()
@@ -142,7 +148,7 @@ def refuse_occupied(folder: Path, overwrite: bool) -> None:
 
 @contextmanager
 def locked(folder: Path) -> Iterator[None]:
-    """Make `folder` and its workspace, and keep other jobs out of them.
+    """Makes `folder` and its workspace, and keep other jobs out of them.
 
     What a job keeps in the workspace outlives a failure or a kill, for the next to go on from.
     """
@@ -183,7 +189,7 @@ def locked(folder: Path) -> Iterator[None]:
 def new_folder(
     folder: Path, overwrite: bool = False, outdated: Collection[str] = (), model: Sequence[str] = ()
 ) -> Iterator[Path]:
-    """Yield a temporary folder, whose files move into `folder` if the block ends well.
+    """Yields a temporary folder, whose files move into `folder` if the block ends well.
 
     A file that segjax did not write, or that has changed since, stays where it is, and the new one
     of that name goes under `new/`. If that would be an input of the command, nothing is written.
@@ -256,7 +262,10 @@ def _move_in(staged: Path, folder: Path, outdated: Collection[str], model: Seque
 def _places(
     staged: Path, folder: Path, names: Iterable[str], record: Mapping[str, list[str]]
 ) -> dict[str, str]:
-    """Where each new file may go. A subfolder with a record of its own, a model, stays together."""
+    """Returns where each new file may go.
+
+    A subfolder with a record of its own, a model, stays together.
+    """
     groups: dict[str, list[str]] = {}
     for name in names:
         top = name.partition("/")[0]
@@ -270,7 +279,10 @@ def _places(
 
 
 def _may_replace(folder: Path, name: str, record: Mapping[str, list[str]]) -> bool:
-    """Whether the place is free, or holds what segjax put there. A link is never followed."""
+    """Returns whether the place is free, or holds what segjax put there.
+
+    A link is never followed.
+    """
     path, parents = (
         folder / name,
         [folder / parent.as_posix() for parent in Path(name).parents[:-1]],
@@ -281,7 +293,7 @@ def _may_replace(folder: Path, name: str, record: Mapping[str, list[str]]) -> bo
 
 
 def _read_record(folder: Path) -> dict[str, list[str]]:
-    """By its path in the folder, the hashes that each of segjax's files may have."""
+    """Returns, by its path in the folder, the hashes that each of segjax's files may have."""
     for path in (folder / WORKSPACE / RECORD, folder / RECORD):
         with suppress(OSError, ValueError, TypeError, AttributeError):  # then all files are kept
             entries = json.loads(path.read_bytes()).items()

@@ -21,7 +21,7 @@ def option(
     maximum: float | None = None,
     switchable: bool = False,
 ) -> Any:
-    """A dataclass field with its help text and the values that it accepts.
+    """Returns a dataclass field with its help text and the values that it accepts.
 
     A `switchable` option of a model may be changed after training.
     """
@@ -31,7 +31,7 @@ def option(
 
 
 def same_as(cls: Any, name: str) -> Any:
-    """An option that `cls` has too, with the same default, help and limits."""
+    """Returns an option that `cls` has too, with the same default, help and limits."""
     field = cls.__dataclass_fields__[name]
     return dataclasses.field(default=field.default, metadata=field.metadata)
 
@@ -41,7 +41,7 @@ def names(cls: Any) -> set[str]:
 
 
 def select(cls: type[T], values: Mapping[str, Any]) -> T:
-    """Build `cls` from those of `values` that it declares, and check each of them."""
+    """Returns `cls`, with each of its values checked."""
     chosen = {}
     for field in dataclasses.fields(cls):  # type: ignore[arg-type]
         if field.name in values:

@@ -19,7 +19,7 @@ def is_url(path: Any) -> bool:
 
 
 def as_path(path: Path | str) -> Path:
-    """A `Path`, or for a bucket's URL an object with the same methods."""
+    """Returns a `Path`, or for a bucket's URL an object with the same methods."""
     if not isinstance(path, str):
         return path
     if not (url := _URL.match(path)):
@@ -37,7 +37,7 @@ def as_path(path: Path | str) -> Path:
 
 
 def version(path: Path | str) -> str | None:
-    """A text that changes when the file does. None if there is no such file."""
+    """Returns a text that changes when the file does. None if there is no such file."""
     file: Any = as_path(path)
     if not file.is_file():
         return None
@@ -47,7 +47,7 @@ def version(path: Path | str) -> str | None:
 
 
 def local_file(path: Path | str) -> Path:
-    """The file itself, or a temporary copy of one in a bucket. Open it at once."""
+    """Returns the file itself, or a temporary copy of one in a bucket. Open it at once."""
     remote: Any = as_path(path)
     if isinstance(remote, Path):
         return remote

@@ -11,7 +11,7 @@ T = TypeVar("T")
 def progress(
     items: Iterable[T], title: str | Callable[[T], str], total: int | None = None
 ) -> Iterator[T]:
-    """The items, under a bar that shows the time left. The title may follow the item."""
+    """Yields the items, under a bar that shows the time left. The title may follow the item."""
     name = None if callable(title) else title
     with tqdm(items, name, total, leave=False, disable=None, delay=0.5, smoothing=0.05) as bar:
         for item in bar:

@@ -18,14 +18,14 @@ def mutated(text, rng):
     return "".join(pieces)
 
 
-def survivors(read, text, path, excerpts=400):
+def survivors(read, text, path, trials=400):
     """What `read` makes of damaged copies of `text`. It may raise only InputError."""
     rng, results = random.Random(0), []
-    for _ in range(excerpts):
+    for _ in range(trials):
         path.write_text(mutated(text, rng), encoding="utf-8")
         try:
             results.append(read(path))
         except InputError as error:
             assert len(str(error)) < len(str(path)) + 300
-    assert 0 < len(results) < excerpts
+    assert 0 < len(results) < trials
     return results

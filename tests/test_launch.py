@@ -50,22 +50,17 @@ def test_slurm_gives_each_node_its_number_and_the_flags_as_typed(launch, tmp_pat
 def test_every_stored_result_is_checked_and_a_failure_stops_no_other(launch, tmp_path, capfd):
     shutil.copy(ROOT / "pyproject.toml", tmp_path / "installed-base")
     (tmp_path / "bin" / "segjax").write_text(
-        '#!/usr/bin/env bash\necho "$2 $3" >>"$CALLS/0"; [ "$2" != results/compare-an4 ]\n'
+        '#!/usr/bin/env bash\necho "$2 $3 ${!#}" >>"$CALLS/0"; [ "$2" != results/network ]\n'
     )
-    for corpus in ("an4", "commands", "fsdd", "mini-librispeech", "timit-sample"):
-        (tmp_path / "data" / corpus).mkdir(parents=True)
     with pytest.raises(subprocess.CalledProcessError):
-        launch("check.sh", tmp_path / "data")
-    calls = dict(line.split() for line in (tmp_path / "0").read_text().splitlines())
+        launch("results.sh", "check", tmp_path, "--seed=1")
+    calls = dict(line.split(" ", 1) for line in (tmp_path / "0").read_text().splitlines())
     assert set(calls) == {f"results/{path.name}" for path in (ROOT / "results").iterdir()}
-    assert calls["results/librispeech"] == f"--corpus={tmp_path}/data/mini-librispeech"
-    assert capfd.readouterr().err.endswith("not reproduced: compare-an4\n")
+    assert calls["results/recipes"] == f"--corpus={tmp_path}/an4 --seed=1"
+    assert capfd.readouterr().err.endswith("failed: network\n")
 
-    (tmp_path / "data" / "fsdd").rmdir()
-    launch("check.sh", tmp_path / "data", "mmi-an4")
-    with pytest.raises(subprocess.CalledProcessError):
-        launch("check.sh", tmp_path / "data", "quick-fsdd")
-    assert "there is no" in capfd.readouterr().err
+    (lines,) = launch("results.sh", "run", tmp_path, "recipes")
+    assert lines[-1] == "--flagfile=configs/recipes.cfg --out=results/recipes --quiet"
 
 
 # Too old for segjax. Its uv makes an environment whose pip only takes notes.

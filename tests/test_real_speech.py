@@ -97,4 +97,10 @@ def test_phone_boundaries_of_held_out_timit_speakers(real_data):
 
 @pytest.mark.slow
 def test_a_stored_result_is_reproduced(real_data):
-    command("check", ROOT / "results" / "quick-fsdd", corpus=real_data / "fsdd")
+    command(
+        "check",
+        ROOT / "results" / "alignment",
+        corpus=real_data / "timit-sample",
+        data_dirs=real_data / "noise",
+        seed=1,
+    )

@@ -30,10 +30,11 @@ def test_a_released_name_takes_its_arguments_in_their_places(name):
 
 
 @pytest.mark.parametrize("command", INTERFACE["flags"])
-def test_a_released_command_keeps_its_flags(command):
+def test_a_released_flag_is_kept_or_has_an_upgrade_step(command):
     old, new = INTERFACE["flags"][command], interface.flags(command)
     assert len(old) > 3
-    assert old.keys() <= new.keys()
+    upgrade_steps = (RELEASE.parents[2] / "CHANGELOG.md").read_text().partition("Upgrade steps")[2]
+    assert [name for name in old.keys() - new.keys() if f"`--{name}`" not in upgrade_steps] == []
 
 
 def test_the_released_examples_run(tmp_path, monkeypatch):

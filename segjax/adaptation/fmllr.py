@@ -30,8 +30,8 @@ def estimate(
     aligner: Gaussians | None = None,
     rounds: int = 1,
 ) -> tuple[dict[str, np.ndarray], Counter[str]]:
-    """For each voice with enough speech, the transform that best fits `target`; and how many are
-    of each kind.
+    """Returns, for each voice with enough speech, the transform that best fits `target`; and how
+    many are of each kind.
 
     Each round is a step of EM, from the transforms that the speech has.
     aligner: other Gaussians that suit those, and give the components' shares in the first round.
@@ -61,7 +61,10 @@ def fmllr_step(
     start: Array,
     full: Array,
 ) -> Array:
-    """[V, F, F + 1] from the transforms `start`. full: [V] whether each is more than diagonal."""
+    """Returns [V, F, F + 1] from the transforms `start`.
+
+    full: [V] whether each is more than diagonal.
+    """
     size = target.mean.shape[-1]
     diagonal = np.eye(size, size + 1, dtype=bool) | (np.arange(size + 1) == size)
 

@@ -25,7 +25,9 @@ _CLASSES, _PRIOR_FRAMES = 4, 500.0  # chosen on LibriSpeech's dev-tune
 
 
 def with_adapted_means(model: Model, speech: FeatureSet) -> FeatureSet:
-    """The speech with MLLR's changes for each voice that says enough, if the model takes them."""
+    """Returns the speech with MLLR's changes for each voice that says enough, if the model takes
+    them.
+    """
     if not (
         model.adaptation
         and speech.labels
@@ -46,7 +48,7 @@ def with_adapted_means(model: Model, speech: FeatureSet) -> FeatureSet:
 
 
 def regression_classes(model: Model) -> np.ndarray:
-    """[S] a class for each state, by clustering their means; −1 for silence, which stays."""
+    """Returns [S] a class for each state, by clustering their means; −1 for silence, which stays."""
     weight, mean, _ = jax.device_get(model.parameters.emission[0])
     spoken = ~model.inventory.silent
     centres = (weight[..., None] * mean).sum(1, dtype=float)[spoken]
@@ -57,7 +59,9 @@ def regression_classes(model: Model) -> np.ndarray:
 
 @jax.jit
 def changes_step(parameters: Parameters, classes: Array, frames: Frames, samples: Sample) -> Array:
-    """[V, classes, F, F + 1] for each voice, the changes of the means that best fit its frames."""
+    """Returns [V, classes, F, F + 1] for each voice, the changes of the means that best fit its
+    frames.
+    """
     (gaussians,) = parameters.emission
     shares_of = mllr.component_shares(gaussians)
 

@@ -24,7 +24,7 @@ _scores = jax.jit(acoustic.score_utterance, static_argnums=0)
 
 
 def with_transforms(model: Model, speech: FeatureSet, first_pass: FirstPass | None) -> FeatureSet:
-    """For Gaussians that do not adapt by themselves: each narrow voice with its transform."""
+    """Returns the speech with fMLLR for each narrow voice, unless the model adapts by itself."""
     narrow = ~np.isin(speech.voices, speech.voices[~speech.features.narrow])
     if model.adaptation or not (narrow.any() and (own := gaussians_of(model))):
         return speech
@@ -36,7 +36,7 @@ def with_transforms(model: Model, speech: FeatureSet, first_pass: FirstPass | No
 
 
 def fit_of_narrow(model: Model, speech: FeatureSet) -> float:
-    """The mean log density of the narrow frames in their best states; 0 without Gaussians."""
+    """Returns the mean log density of the narrow frames in their best states; 0 without Gaussians."""
     model = speaker_independent(model) if model.adaptation else model
     if model.family != BASELINE:
         return 0.0

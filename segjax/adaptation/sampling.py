@@ -38,7 +38,7 @@ class Sample(NamedTuple):
 
 
 def sum_over(statistics: Callable[[Array, Array, Array], R], sample: Sample) -> R:
-    """Σ statistics(rows of the block [n], their states [n], weights of 0 or 1 [n])."""
+    """Returns Σ statistics(rows of the block [n], their states [n], weights of 0 or 1 [n])."""
 
     def of_step(step: ArrayLike) -> R:
         rows = sample.first + sample.stride * (step * _ROWS + jnp.arange(_ROWS))
@@ -55,7 +55,7 @@ def sum_over(statistics: Callable[[Array, Array, Array], R], sample: Sample) -> 
 
 
 def over_voices(function: Callable[..., R], samples: Sample, *more: Any) -> R:
-    """function(sample, *more) for each of V voices."""
+    """Returns function(sample, *more) for each of V voices."""
 
     def of_voice(_: Array, bounds: tuple, *more: Any) -> R:
         return function(Sample(*samples[:2], *bounds), *more)
@@ -64,12 +64,12 @@ def over_voices(function: Callable[..., R], samples: Sample, *more: Any) -> R:
 
 
 def openings(speech: FeatureSet, frames: int) -> np.ndarray:
-    """[U] whether each utterance begins within its voice's first `frames`."""
-    heard: Counter[str] = Counter()
+    """Returns [U] whether each utterance begins within its voice's first `frames`."""
+    so_far: Counter[str] = Counter()
     chosen = []
     for name, length in zip(speech.voices, speech.features.lengths.tolist(), strict=True):
-        chosen.append(heard[name] < frames)
-        heard[name] += length
+        chosen.append(so_far[name] < frames)
+        so_far[name] += length
     return np.array(chosen)
 
 
@@ -80,7 +80,8 @@ def each_voice(
     silent: np.ndarray,
     fewest: int,
 ) -> dict[str, tuple[np.ndarray, int]]:
-    """For each voice with `fewest` labelled frames of speech, its row of `step`, and those frames.
+    """Returns, for each voice with `fewest` labelled frames of speech, its row of `step`, and those
+    frames.
 
     step: (a block's frames, the samples of V voices, each one's name and frames) → [V, ...].
     """

@@ -37,7 +37,7 @@ class Speakers(NamedTuple):
 
 
 def by_adaptation(model: Model, speech: FeatureSet) -> list[tuple[Model, FeatureSet]]:
-    """The speech in parts, each with the model that recognises it best.
+    """Returns the speech in parts, each with the model that recognises it best.
 
     A model that learnt from adapted speech fits other speech badly, so that gets its twin. A
     network has learnt from both kinds.
@@ -52,7 +52,7 @@ def by_adaptation(model: Model, speech: FeatureSet) -> list[tuple[Model, Feature
 
 
 def speaker_independent(model: Model) -> Model:
-    """Of a `sat` model, the Gaussians for speech that is not adapted yet."""
+    """Returns a `sat` model's Gaussians for speech that is not adapted yet."""
     assert model.adaptation is not None
     return _as_gaussians(model, model.adaptation.independent)
 
@@ -73,7 +73,9 @@ def _as_gaussians(model: Model, parameters: Parameters) -> Model:
 def fit_speakers(
     model: Model, speech: FeatureSet, first_pass: FirstPass | None, passes: Sequence[int] = _PASSES
 ) -> Speakers:
-    """For a `sat` model. passes: the most frames of each voice that each pass learns from.
+    """Returns each voice's fMLLR transform under a `sat` model, and the states that gave it.
+
+    passes: the most frames of each voice that each pass learns from.
 
     The speaker-independent Gaussians recognise and align a little of each voice, which gives a
     first transform. Under it the adapted ones do the same for much more, which gives a better one.
@@ -95,7 +97,10 @@ def fit_speakers(
 
 
 def _labels(model: Model, speech: FeatureSet, first_pass: FirstPass | None) -> Labels:
-    """The states of the first pass's words. With no words to align, each frame takes its best."""
+    """Returns the states of the first pass's words.
+
+    With no words to align, each frame takes its best.
+    """
     said = first_pass(model, speech) if first_pass else [None] * len(speech.utterances)
     words, labels = alignable(model.inventory, dict(enumerate(said))), Labels()
 
@@ -115,7 +120,7 @@ def _labels(model: Model, speech: FeatureSet, first_pass: FirstPass | None) -> L
 def best_states_step(
     density: Density, parameters: Parameters, frames: Frames, stop: Array
 ) -> Array:
-    """[N] the state that fits each frame best, as far as `stop`."""
+    """Returns [N] the state that fits each frame best, as far as `stop`."""
     ready = acoustic.prepared(density, parameters)
 
     def classify(tile: Array, states: Array) -> Array:

@@ -27,13 +27,9 @@ from segjax.language.text import Normaliser, Token
 from segjax.model.model import Model
 from segjax.model.new_words import with_new_words
 from segjax.options import option
-from segjax.tasks import (
-    DecoderOptions,
-    Scorer,
-    configure,
-    model_features,
-    scored_by,
-)
+from segjax.tasks.features import model_features
+from segjax.tasks.options import DecoderOptions, configure
+from segjax.tasks.scorer import Scorer, scored_by
 
 logger = logging.getLogger(__name__)
 
@@ -60,7 +56,10 @@ class Alignments(NamedTuple):
 
 
 def joined(*parts: Alignments) -> Alignments:
-    """The alignments of some shares of a corpus, as one. It is an error if there are none."""
+    """Returns the alignments of some shares of a corpus, as one.
+
+    It is an error if there are none.
+    """
     aligned = {name: found for part in parts for name, found in part.aligned.items()}
     failed = {name: cause for part in parts for name, cause in part.failed.items()}
     if not aligned:
@@ -72,7 +71,9 @@ def joined(*parts: Alignments) -> Alignments:
 def align(
     model: Model, corpus: Corpus, *, scorer: Scorer | None = None, **options: Any
 ) -> dict[str, Aligned]:
-    """Alignments by utterance id. Each one that fails is logged with its cause, and left out.
+    """Returns alignments by utterance id.
+
+    Each one that fails is logged with its cause, and left out.
 
     scorer: features [T, F] → log scores [T, states], in place of the model's own.
     """
@@ -86,7 +87,7 @@ def align(
 def align_corpus(
     model: Model, corpus: Corpus, scorer: Scorer | None, options: Mapping[str, Any]
 ) -> Alignments:
-    """`align` of speech that can be read, with the failures."""
+    """Returns `align` of speech that can be read, with the failures."""
     model, aligning = configure(model, Aligning, options)
     model, guessed = with_new_words(model, (u.words for u in corpus.utterances))
     adapter = functools.partial(fit_speakers, passes=_ADAPTING)
@@ -114,13 +115,13 @@ def align_corpus(
 def align_speech(
     model: Model, speech: FeatureSet, components: bool = False, chosen: Iterable[int] | None = None
 ) -> dict[str, Aligned]:
-    """The same for speech that is already read, or for its `chosen` utterances."""
+    """Returns the same for speech that is already read, or for its `chosen` utterances."""
     chosen = range(len(speech.utterances)) if chosen is None else chosen
     return _align(model, speech, chosen, components, {}).aligned
 
 
 def readable(corpus: Corpus, error: Unreadable) -> Corpus:
-    """The utterances that `error` does not name, if there are any."""
+    """Returns the utterances that `error` does not name, if there are any."""
     if not (kept := tuple(u for u in corpus.utterances if u.id not in error.causes)):
         raise error
     logger.warning("%s", error)
@@ -140,7 +141,7 @@ def _report_unknown(found: Alignments) -> None:
 
 
 def _first_pass(model: Model, speech: FeatureSet) -> list[Words | None]:
-    """Each transcript less its unknown words, if they are few.
+    """Returns each transcript less its unknown words, if they are few.
 
     With more, or no words, each frame's best state is the better guide for adaptation.
     """
@@ -162,7 +163,10 @@ def _align(
     guessed: Lexicon,
     scored: bool = False,
 ) -> Alignments:
-    """Of the channels of one utterance, the result is that of the one which fits the words best."""
+    """Returns the alignments of the `chosen` utterances.
+
+    Of the channels of one utterance, the result is that of the one which fits the words best.
+    """
     normaliser, utterances = Normaliser(model.inventory.lexicon), speech.utterances
     tokens = {index: normaliser.tokens(utterances[index].words or ()) for index in chosen}
     faults = {index: _fault(model, speech, index, own) for index, own in tokens.items()}
@@ -210,7 +214,7 @@ def _fault(model: Model, speech: FeatureSet, index: int, tokens: Sequence[Token]
     if nodes > MAX_NODES:
         return f"{PAST_A_LIMIT}: its graph has {nodes:,} nodes, and the limit is {MAX_NODES:,}"
     needed = sum(
-        min((sum(map(inventory.frames_needed, way)) for way in token.readings), default=1)
+        min((sum(map(inventory.frames_needed, pron)) for pron in token.readings), default=1)
         for token in tokens
     )
     return f"has {frames} frames, and its words need {needed}" if frames < needed else None
@@ -219,7 +223,7 @@ def _fault(model: Model, speech: FeatureSet, index: int, tokens: Sequence[Token]
 def _verdict(
     quality: Quality, tokens: Sequence[Token], is_steady: bool, duration: float
 ) -> Quality:
-    """The quality, unless the whole utterance is in doubt."""
+    """Returns the quality, unless the whole utterance is in doubt."""
     unknown, cause = sum(not (token.readings or token.is_event) for token in tokens), ""
     if quality.status != SUSPECT and 2 * unknown > len(tokens):
         cause = "most of its words are not in the lexicon"

@@ -25,7 +25,10 @@ _STAY, _STAY_COST = 16, 80.0  # frames in a state of speech, and nats for each f
 
 
 def background_of(model: Model) -> Background:
-    """States lie phone by phone, so those at even steps stand for all the sounds of speech."""
+    """Returns the sample of states that stands for any speech.
+
+    States lie phone by phone, so those at even steps stand for all the sounds of speech.
+    """
     silent = model.inventory.silent
     spoken = np.flatnonzero(~silent)
     count = min(len(spoken), _STANDING_FOR_ALL)
@@ -35,7 +38,7 @@ def background_of(model: Model) -> Background:
 
 
 def with_any_speech(model: Model, unknown: Iterable[Token], gaps: bool = False) -> Model:
-    """The model with the unknown words. States S and S + 1 are any speech and any sound.
+    """Returns the model with the unknown words. States S and S + 1 are any speech and any sound.
 
     gaps: whether any sound may lie in a pause too, which is how a path says "not these words".
     Scores of whole words and units are dropped.
@@ -63,10 +66,11 @@ def with_any_speech(model: Model, unknown: Iterable[Token], gaps: bool = False) 
 
 
 def _for_gaps(timing: Timing, silent: np.ndarray) -> Timing:
-    """Any sound gains a little in each frame, and a long stay in a word's state costs much.
+    """Returns the model for a search around other sound.
 
-    Some state always fits a steady note better than the mixture of all does, and without a cost it
-    would draw its word out over the music.
+    Any sound gains a little in each frame, and a long stay in a word's state costs much. Some state
+    always fits a steady note better than the mixture of all does, and without a cost it would draw
+    its word out over the music.
     """
     bonus = np.float32(_GAP_BONUS) * (np.arange(len(timing.loop)) == len(silent) + 1)
     loop, leave = timing.loop + bonus, timing.leave + bonus
@@ -78,7 +82,10 @@ def _for_gaps(timing: Timing, silent: np.ndarray) -> Timing:
 
 
 def _with_gap(silence: Unit, state: int) -> Unit:
-    """The state may come wherever silence begins or ends, at a cost, and silence may follow it."""
+    """Returns the unit of silence with a state for other sound.
+
+    The state may come wherever silence begins or ends, at a cost, and silence may follow it.
+    """
     gap = len(silence.states)
     ways_in = [(a, gap, weight - _GAP_COST) for a, b, weight in silence.arcs if b == OUTSIDE]
     ways_out = [(gap, b, weight) for a, b, weight in silence.arcs if a == OUTSIDE]
@@ -87,7 +94,10 @@ def _with_gap(silence: Unit, state: int) -> Unit:
 
 
 def _spelling(token: Token) -> tuple[str, ...]:
-    """A longer word needs longer, which keeps it from being squeezed out by its neighbours."""
+    """Returns the garbage units of an unknown word.
+
+    A longer word needs longer, which keeps it from being squeezed out by its neighbours.
+    """
     if token.is_event:
         return (ANY_SOUND,)
     return (ANY_SPEECH,) * int(np.clip(2 * len(token.written) // 3, 1, _MOST_UNITS))

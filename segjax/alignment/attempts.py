@@ -78,7 +78,10 @@ class Attempt(NamedTuple):
 def best_attempts(
     model: Model, speech: FeatureSet, sentences: Sentences, components: bool, of_audio: bool
 ) -> dict[int, tuple[Attempt, Quality]]:
-    """By its number, each utterance that has a path. of_audio: whether the frames are cepstra."""
+    """Returns, by its number, each utterance that has a path.
+
+    of_audio: whether the frames are cepstra.
+    """
     front_end, search = model.front_end, functools.partial(_attempts, model, components)
 
     def judged(attempt: Attempt) -> Quality:
@@ -93,12 +96,12 @@ def best_attempts(
     ]
     best: dict[int, Attempt] = {}
     if stretches:
-        cut = gaps.cut_out(speech, stretches)
+        isolated = gaps.cut_out(speech, stretches)
         said = dict(enumerate(sentences[x.utterance][x.words] for x in stretches))
-        best = search(cut, said, True)
+        best = search(isolated, said, True)
         if of_audio and front_end.normalise != "none":
             unsettled = {i: said[i] for i, x in best.items() if x.gap.any() or judged(x).cause}
-            best = _renormalised(search, cut, unsettled, best, front_end)
+            best = _renormalised(search, isolated, unsettled, best, front_end)
     final = dict(first)
     for number, stretch in enumerate(stretches):
         if number in best and best[number].gap.any():
@@ -109,7 +112,7 @@ def best_attempts(
 
 
 def _doubted(attempt: Attempt, model: Model) -> np.ndarray:
-    """[T] where the path fits badly, or rests in one state of a word as it might in music."""
+    """Returns [T] where the path fits badly, or rests in one state of a word as it might in music."""
     hop, states = model.front_end.hop_seconds, attempt.frames.state
     visit = np.cumsum(np.diff(states, prepend=-1) != 0)
     rests = np.bincount(visit)[visit] * hop > _LONGEST_VISIT
@@ -124,7 +127,7 @@ def _renormalised(
     best: dict[int, Attempt],
     front_end: FrontEnd,
 ) -> dict[int, Attempt]:
-    """The `best` attempts, or any that have more evidence under another normalisation."""
+    """Returns the `best` attempts, or any that have more evidence under another normalisation."""
     other = gaps.normalised_locally(speech, front_end)
     for _ in range(1 + _RENORMALISATIONS):
         found = search(other, sentences, True).items()
@@ -160,7 +163,7 @@ def _attempts(
         aligned = [worded[:2] for worded in found]
         measured = fits(model, block, aligned, components), posteriors(model, block, aligned)
         return {
-            worded.excerpt.utterance: _read(model, block.speech, worded, fit, posterior)
+            worded.cut.utterance: _read(model, block.speech, worded, fit, posterior)
             for worded, fit, posterior in zip(found, *measured, strict=True)
         }
 
@@ -174,8 +177,11 @@ def _attempts(
 def _read(
     model: Model, speech: FeatureSet, worded: WordedPath, fit: Fit, posterior: Posterior
 ) -> Attempt:
-    """The states after the model's own are any speech and any sound."""
-    index, states = worded.excerpt.utterance, states_on(worded.excerpt, worded.path)
+    """Returns a path as an `Attempt`.
+
+    The states after the model's own are any speech and any sound.
+    """
+    index, states = worded.cut.utterance, states_on(worded.cut, worded.path)
     paused = np.append(model.inventory.silent, [False, False])[states]
     quiet = np.zeros(len(states), bool)
     if speech.utterances[index].features is None:  # only then is energy known

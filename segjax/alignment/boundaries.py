@@ -16,7 +16,7 @@ from jax import Array
 from segjax import trellis
 from segjax.batching import devices
 from segjax.batching.blocks import SLOT, Block, Frames
-from segjax.batching.rows import Excerpt
+from segjax.batching.rows import Cut
 from segjax.model import acoustic
 from segjax.model.acoustic import Density, Parameters
 from segjax.model.model import Model
@@ -43,17 +43,20 @@ class Posterior(NamedTuple):
 
 
 def posteriors(
-    model: Model, block: Block, aligned: Sequence[tuple[Excerpt, Path]]
+    model: Model, block: Block, aligned: Sequence[tuple[Cut, Path]]
 ) -> Iterator[Posterior]:
-    """For each path. Explicit durations do not fit a slot's window, so their boundaries stay."""
+    """Yields the posterior of each path's boundaries.
+
+    Explicit durations do not fit a slot's window, so their boundaries stay.
+    """
     shift, spread = np.zeros(block.size), np.full(block.size, _UNWEIGHED)
     if model.parameters.timing.log_duration is None:
-        state = by_frame(block, ((excerpt, states_on(excerpt, path)) for excerpt, path in aligned))
-        visit = by_frame(block, ((excerpt, path.entered.cumsum()) for excerpt, path in aligned))
+        state = by_frame(block, ((cut, states_on(cut, path)) for cut, path in aligned))
+        visit = by_frame(block, ((cut, path.entered.cumsum()) for cut, path in aligned))
         given = (model.parameters, _ACOUSTIC_SCALE, block.frames, state, visit, block.stop)
         shift, spread = jax.device_get(boundary_step(model.density, *given))
-    for excerpt, _ in aligned:
-        yield Posterior(*(x[block.rows(excerpt.utterance)] for x in (shift, spread)))
+    for cut, _ in aligned:
+        yield Posterior(*(x[block.rows(cut.utterance)] for x in (shift, spread)))
 
 
 @jax.jit(static_argnums=0)
@@ -87,9 +90,11 @@ def boundary_step(
         )
         node = visit[rows] - visit[start]
         own = jnp.zeros(size, jnp.int32).at[node].set(state[rows])
-        heard = frames.observe(frames.within(first, start + jnp.arange(-before, size + after)))
+        observation = frames.observe(
+            frames.within(first, start + jnp.arange(-before, size + after))
+        )
         graph = acoustic.with_transitions(chain_of(node, size)._replace(emission=own), ready.timing)
-        scores = scale * acoustic.score_tile(density, ready, own, heard)
+        scores = scale * acoustic.score_tile(density, ready, own, observation)
         is_garbage = (own >= states) | (state[rows] >= states)[:, None]
         scores = jnp.where(is_garbage, jnp.where(node[:, None] == time, 0, -jnp.inf), scores)
         occupancy = trellis.posteriors(graph._replace(emission=time), scores, length)

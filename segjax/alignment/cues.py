@@ -18,7 +18,8 @@ def retimed(
     normaliser: Normaliser,
     align: Callable[[Sequence[Utterance]], Mapping[str, Any]],
 ) -> dict[str, Utterance]:
-    """By id, each cue that touches another, with its times moved into the pauses between them.
+    """Returns, by id, each cue that touches another, with its times moved into the pauses between
+    them.
 
     align: gives the `Aligned` of each utterance that it can align, by id.
     """
@@ -42,7 +43,7 @@ def retimed(
 
 
 def shifted(aligned: Any, seconds: float) -> Any:
-    """An `Aligned` with all its times later by `seconds`."""
+    """Returns an `Aligned` with all its times later by `seconds`."""
 
     def later(timed: Any) -> Any:
         is_timed = timed is not None and timed.start is not None
@@ -62,7 +63,7 @@ def shifted(aligned: Any, seconds: float) -> Any:
 
 
 def _runs(cues: Sequence[Utterance]) -> list[list[Utterance]]:
-    """Stretches of two cues or more, in which each starts where the one before ends."""
+    """Returns stretches of two cues or more, in which each starts where the one before ends."""
     runs: list[list[Utterance]] = []
     for cue in cues:
         run = runs[-1] if runs else [replace(cue, recording=None)]

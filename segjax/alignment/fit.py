@@ -11,7 +11,7 @@ from jax import Array
 from segjax.alignment.any_speech import background_of
 from segjax.batching import devices
 from segjax.batching.blocks import SLOT, Block, Frames
-from segjax.batching.rows import Excerpt
+from segjax.batching.rows import Cut
 from segjax.emissions import mixtures
 from segjax.emissions.background import Background
 from segjax.model import acoustic
@@ -39,15 +39,15 @@ class Fit(NamedTuple):
 
 
 def fits(
-    model: Model, block: Block, aligned: Sequence[tuple[Excerpt, Path]], components: bool
+    model: Model, block: Block, aligned: Sequence[tuple[Cut, Path]], components: bool
 ) -> Iterator[Fit]:
-    """For each path. Its states may be those of `with_any_speech`."""
-    state = by_frame(block, ((excerpt, states_on(excerpt, path)) for excerpt, path in aligned))
-    duration = by_frame(block, ((excerpt, path.duration) for excerpt, path in aligned))
+    """Yields the fit of each path. Its states may be those of `with_any_speech`."""
+    state = by_frame(block, ((cut, states_on(cut, path)) for cut, path in aligned))
+    duration = by_frame(block, ((cut, path.duration) for cut, path in aligned))
     given = (model.parameters, background_of(model), block.frames, state, duration, block.stop)
     columns = jax.device_get(fit_step(model.density, components, *given))
-    for excerpt, path in aligned:
-        own = (column[block.rows(excerpt.utterance)] for column in columns)
+    for cut, path in aligned:
+        own = (column[block.rows(cut.utterance)] for column in columns)
         segments = model.density.family.evaluation.segments
         yield Fit(*(np.repeat(x, path.duration, axis=0) if segments else x for x in own))
 
@@ -63,7 +63,9 @@ def fit_step(
     duration: Array,
     stop: Array,
 ) -> tuple[Array, ...]:
-    """The fields of `Fit` for a block's frames as far as `stop`. state, duration: [N] of the paths.
+    """Returns the fields of `Fit` for a block's frames as far as `stop`.
+
+    state, duration: [N] of the paths.
 
     The winners are Figure 1 of Zheng and others: the single densities that the path runs through.
     """

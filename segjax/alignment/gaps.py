@@ -33,7 +33,7 @@ class Stretch(NamedTuple):
 def stretches_around(
     utterance: int, doubted: np.ndarray, words: Sequence[FrameSpan], front_end: FrontEnd
 ) -> list[Stretch]:
-    """doubted: [T]. No stretch divides a word."""
+    """Returns the stretches around the `doubted` frames [T]. No stretch divides a word."""
     inside = widened(doubted, round(_REACH / front_end.hop_seconds))
     firsts, stops = np.array([word[1:] for word in words], int).reshape(-1, 2).T
     touched = np.append(0, np.cumsum(inside))
@@ -47,7 +47,7 @@ def stretches_around(
 
 
 def cut_out(speech: FeatureSet, stretches: Sequence[Stretch]) -> FeatureSet:
-    """The stretches as utterances, normalised and adapted as they were."""
+    """Returns the stretches as utterances, normalised and adapted as they were."""
     rows, store, old = [x.utterance for x in stretches], ArrayStore(), speech.features
     for stretch in stretches:
         store.append(old.stored[stretch.utterance][stretch.frames])
@@ -76,7 +76,10 @@ def normalised_locally(speech: FeatureSet, front_end: FrontEnd) -> FeatureSet:
 def normalised_by_words(
     speech: FeatureSet, spoken: Mapping[int, np.ndarray], front_end: FrontEnd
 ) -> FeatureSet:
-    """spoken: by the number of its utterance, [T] whether each frame lies in a word."""
+    """Returns the speech, normalised by the frames of its words alone.
+
+    spoken: by the number of its utterance, [T] whether each frame lies in a word.
+    """
     features, reach = speech.features, round(_MARGIN / front_end.hop_seconds)
     shift, scale = features.shift.copy(), features.scale.copy()
     counted = [features.stored[index][widened(own, reach)] for index, own in spoken.items()]
@@ -90,7 +93,10 @@ def _shift_and_scale(moments: normalise.Moments, front_end: FrontEnd) -> tuple[n
 
 
 def _renormalised(speech: FeatureSet, shift: np.ndarray, scale: np.ndarray) -> FeatureSet:
-    """The speakers' transforms were learnt for other features, so they go."""
+    """Returns the speech under another normalisation.
+
+    The speakers' transforms were learnt for other features, so they go.
+    """
     features = replace(
         speech.features, shift=shift.astype(np.float32), scale=scale.astype(np.float32)
     )

@@ -46,7 +46,9 @@ class Stretch(NamedTuple):
 
 
 def log_ratios(fit: Fit, paused: np.ndarray, quiet: np.ndarray) -> np.ndarray:
-    """[T] log b(x | path) − log p(x | any sound). paused, quiet: [T] on the path, and by energy.
+    """Returns [T] log b(x | path) − log p(x | any sound).
+
+    paused, quiet: [T] on the path, and by energy.
 
     A quiet frame in a pause is no fault, however unlike the model's silence the room may sound.
     """
@@ -55,13 +57,13 @@ def log_ratios(fit: Fit, paused: np.ndarray, quiet: np.ndarray) -> np.ndarray:
 
 
 def running_shortfall(ratios: np.ndarray) -> np.ndarray:
-    """[T] the largest Σ (−ratio − allowance) of any stretch that ends in each frame."""
+    """Returns [T] the largest Σ (−ratio − allowance) of any stretch that ends in each frame."""
     running = np.cumsum(-ratios - _ALLOWANCE, dtype=float)
     return running - np.minimum(np.minimum.accumulate(running), 0)
 
 
 def worst_stretch(ratios: np.ndarray) -> Stretch:
-    """The frames [first, stop) that maximise Σ (−ratio − allowance)."""
+    """Returns the frames [first, stop) that maximise Σ (−ratio − allowance)."""
     running = np.append(0, np.cumsum(-ratios - _ALLOWANCE, dtype=float))
     stop = int(np.argmax(running - np.minimum.accumulate(running)))
     first = int(np.argmin(running[: stop + 1]))
@@ -71,7 +73,10 @@ def worst_stretch(ratios: np.ndarray) -> Stretch:
 def judge(
     ratios: np.ndarray, paused: np.ndarray, words: Sequence[FrameSpan], front_end: FrontEnd
 ) -> Quality:
-    """ratios: [T] from `log_ratios`. paused: [T] whether the path is in silence."""
+    """Returns the verdict on an alignment.
+
+    ratios: [T] from `log_ratios`. paused: [T] whether the path is in silence.
+    """
     first, stop, total = worst_stretch(ratios)
     mean, mismatch = float(ratios.mean()), total * front_end.hop_seconds
     if mismatch <= THRESHOLD:
@@ -88,7 +93,8 @@ def judge(
 
 
 def with_gap(whole: Quality, around: Quality, gap: np.ndarray, front_end: FrontEnd) -> Quality:
-    """The verdict on words that were aligned `around` a gap [T], after a `whole` that had none.
+    """Returns the verdict on words that were aligned `around` a gap [T], after a `whole` that had
+    none.
 
     A wrong transcript leaves gaps too, so the figures stay those of the whole.
     """

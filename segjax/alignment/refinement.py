@@ -76,7 +76,9 @@ def spectral_change(features: np.ndarray, front_end: FrontEnd) -> np.ndarray:
 def _towards_change(
     places: np.ndarray, spread: np.ndarray, change: np.ndarray, hop: float
 ) -> np.ndarray:
-    """The mean of the places nearby, weighed by a Gaussian and by a power of the change there."""
+    """Returns the mean of the places nearby, weighed by a Gaussian and by a power of the change
+    there.
+    """
     tried = places[:, None] + (_OFFSETS - _LAG) / hop
     reach = _REACH + _REACH_OF_SPREAD * spread[:, None]
     attraction = _CHANGE_POWER * np.interp(tried, np.arange(len(change)), np.log(change + 0.1))
@@ -85,7 +87,8 @@ def _towards_change(
 
 
 def _inaudible_frames(pause: np.ndarray, phone: np.ndarray) -> float | None:
-    """How much of a phone belongs to the pause beside it, since a frame hears its neighbours.
+    """Returns how much of a phone belongs to the pause beside it, since a frame hears its
+    neighbours.
 
     Both arguments are log energies that lead away from the boundary. There is no answer for a phone
     that is quiet for half its length, as a stop without a release is.

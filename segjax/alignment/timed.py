@@ -90,7 +90,7 @@ def timed(
 
 
 def _sentences(text: Words, words: Sequence[FrameSpan], reader: Normaliser) -> Iterator[FrameSpan]:
-    """The text as it was written, divided at its full stops. words: one for each token."""
+    """Yields the text as it was written, divided at its full stops. words: one for each token."""
     stops = [
         place
         for place, (word, following) in enumerate(itertools.pairwise(text), 1)

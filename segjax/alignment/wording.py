@@ -11,13 +11,13 @@ import numpy as np
 
 from segjax.alignment.any_speech import ANY_SOUND, ANY_SPEECH, with_any_speech
 from segjax.batching.blocks import Block
-from segjax.batching.rows import Excerpt
+from segjax.batching.rows import Cut
 from segjax.corpus.transcripts import SPOKEN_NOISE
 from segjax.formats.records import Words
 from segjax.graphs.inventory import Inventory
 from segjax.language.text import Token
 from segjax.model.model import Model, with_lexicon, with_parameters
-from segjax.search.forced import transcript_excerpts
+from segjax.search.forced import transcript_cuts
 from segjax.search.paths import best_paths
 from segjax.search.spans import FrameSpan, unit_spans, word_spans
 
@@ -29,7 +29,7 @@ Sentences = Mapping[int, Sequence[Token]]  # by the utterance's index
 class WordedPath(NamedTuple):
     """path: None if there is none. words: one for each token. phones: silence included."""
 
-    excerpt: Excerpt
+    cut: Cut
     path: Any
     words: Sequence[FrameSpan] = ()
     phones: Sequence[FrameSpan] = ()
@@ -38,7 +38,10 @@ class WordedPath(NamedTuple):
 def worded_paths(
     model: Model, block: Block, sentences: Sentences, gaps: bool = False
 ) -> list[WordedPath]:
-    """In the order of the utterances. Only unknown words and `gaps` need the garbage model."""
+    """Returns the best paths, in the order of the utterances.
+
+    Only unknown words and `gaps` need the garbage model.
+    """
     plain, silent = model, model.inventory.silent
     model = _favouring_silence(plain, silent)
     known = {i: x for i, x in sentences.items() if not gaps and all(t.readings for t in x)}
@@ -48,28 +51,31 @@ def worded_paths(
         model = with_any_speech(plain, unknown, gaps)
         model = _favouring_silence(model, np.append(silent, [False, False]))
         found += _search(model, block, _as_spoken(model, block, others))
-    return sorted(found, key=lambda worded: worded.excerpt.utterance)
+    return sorted(found, key=lambda worded: worded.cut.utterance)
 
 
 def _search(model: Model, block: Block, sentences: Sentences) -> Iterator[WordedPath]:
     spoken = {index: _words(tokens) for index, tokens in sentences.items()}
-    excerpts = transcript_excerpts(block.speech, model.inventory, spoken)
-    paths = best_paths(model, block, excerpts)
-    for tokens, excerpt, path in zip(sentences.values(), excerpts, paths, strict=True):
+    cuts = transcript_cuts(block.speech, model.inventory, spoken)
+    paths = best_paths(model, block, cuts)
+    for tokens, cut, path in zip(sentences.values(), cuts, paths, strict=True):
         if path is None:
-            yield WordedPath(excerpt, None)
+            yield WordedPath(cut, None)
             continue
-        spans, words = iter(word_spans(excerpt, path)), []
+        spans, words = iter(word_spans(cut, path)), []
         for token in tokens:
             own = list(itertools.islice(spans, len(_words([token]))))
             words.append(FrameSpan(token.written, own[0].first, own[-1].stop))
         words = _shared_out(tokens, words)
-        phones = _with_noises(unit_spans(excerpt, path, model.inventory), tokens, words)
-        yield WordedPath(excerpt, path, words, phones)
+        phones = _with_noises(unit_spans(cut, path, model.inventory), tokens, words)
+        yield WordedPath(cut, path, words, phones)
 
 
 def _favouring_silence(model: Model, silent: np.ndarray) -> Model:
-    """Triphones beside a pause learn some of the pause, and so would make words too long."""
+    """Returns the model with a boost for silence.
+
+    Triphones beside a pause learn some of the pause, and so would make words too long.
+    """
     if model.inventory.tree is None:
         return model
     timing = jax.device_get(model.parameters.timing)
@@ -83,7 +89,7 @@ def _words(tokens: Sequence[Token]) -> Words:
 
 
 def _as_spoken(model: Model, block: Block, sentences: Sentences) -> Sentences:
-    """The tokens with the reading that fits the speech: is 1967 a year, or four digits?
+    """Returns the tokens with the reading that fits the speech: is 1967 a year, or four digits?
 
     For one search, each reading of a token is a pronunciation of a single word.
     """
@@ -91,8 +97,10 @@ def _as_spoken(model: Model, block: Block, sentences: Sentences) -> Sentences:
     if not unsure:
         return sentences
     inventory = model.inventory
-    choices = {t: _ways(t, inventory) for ts in unsure.values() for t in ts if t.readings[1:]}
-    entries = {token.written: tuple(ways) for token, ways in choices.items()}
+    choices = {
+        t: _readings_by_units(t, inventory) for ts in unsure.values() for t in ts if t.readings[1:]
+    }
+    entries = {token.written: tuple(prons) for token, prons in choices.items()}
     trial = with_lexicon(
         model, dataclasses.replace(inventory, lexicon={**inventory.lexicon, **entries})
     )
@@ -101,26 +109,29 @@ def _as_spoken(model: Model, block: Block, sentences: Sentences) -> Sentences:
         for index, tokens in unsure.items()
     }
     chosen = {index: list(tokens) for index, tokens in unsure.items()}
-    for excerpt, _, words, phones in _search(trial, block, whole):
-        tokens, starts = chosen[excerpt.utterance], [phone.first for phone in phones]
+    for cut, _, words, phones in _search(trial, block, whole):
+        tokens, starts = chosen[cut.utterance], [phone.first for phone in phones]
         for place, word in enumerate(words):
             said = phones[bisect_left(starts, word.first) : bisect_left(starts, word.stop)]
-            for way, reading in choices.get(tokens[place], {}).items():
-                if list(map(inventory.phone, way)) == [phone.label for phone in said]:
+            for pron, reading in choices.get(tokens[place], {}).items():
+                if list(map(inventory.phone, pron)) == [phone.label for phone in said]:
                     tokens[place] = tokens[place]._replace(readings=(reading,))
     return {**sentences, **chosen}
 
 
-def _ways(token: Token, inventory: Inventory) -> dict[tuple[str, ...], Words]:
-    """units → reading: each reading's words in their first pronunciations, end to end."""
-    ways: dict[tuple[str, ...], Words] = {}
+def _readings_by_units(token: Token, inventory: Inventory) -> dict[tuple[str, ...], Words]:
+    """Returns each reading under its units: its words' first pronunciations, end to end."""
+    prons: dict[tuple[str, ...], Words] = {}
     for reading in token.readings:
-        ways.setdefault(sum((inventory.lexicon[word][0] for word in reading), ()), reading)
-    return ways
+        prons.setdefault(sum((inventory.lexicon[word][0] for word in reading), ()), reading)
+    return prons
 
 
 def _shared_out(tokens: Sequence[Token], words: list[FrameSpan]) -> list[FrameSpan]:
-    """Nothing tells where one unknown word ends and the next begins, so their letters decide."""
+    """Returns the words, with each run of unknown ones divided.
+
+    Nothing tells where one unknown word ends and the next begins, so their letters decide.
+    """
     runs: list[list[FrameSpan]] = []
     is_open = False
     for token, word in zip(tokens, words, strict=True):
@@ -132,15 +143,15 @@ def _shared_out(tokens: Sequence[Token], words: list[FrameSpan]) -> list[FrameSp
     shared: list[FrameSpan] = []
     for run in runs:
         letters = [0, *itertools.accumulate(min(len(word.label), 15) for word in run)]
-        cuts = [run[0].first + (run[-1].stop - run[0].first) * n // letters[-1] for n in letters]
-        shared += map(FrameSpan, (word.label for word in run), cuts, cuts[1:])
+        edges = [run[0].first + (run[-1].stop - run[0].first) * n // letters[-1] for n in letters]
+        shared += map(FrameSpan, (word.label for word in run), edges, edges[1:])
     return shared
 
 
 def _with_noises(
     phones: list[FrameSpan], tokens: Sequence[Token], words: Sequence[FrameSpan]
 ) -> list[FrameSpan]:
-    """Each unknown word as the one phone `spn`."""
+    """Returns each unknown word as the one phone `spn`."""
     noises = [
         w._replace(label=SPOKEN_NOISE) for t, w in zip(tokens, words, strict=True) if not t.readings
     ]

@@ -16,7 +16,7 @@ from jax.typing import ArrayLike
 
 from segjax import trellis
 from segjax.batching import blocks
-from segjax.batching.rows import Excerpt
+from segjax.batching.rows import Cut
 from segjax.corpus.utterances import Corpus
 from segjax.emissions import scopes, timing
 from segjax.emissions.family import Observation
@@ -27,8 +27,9 @@ from segjax.graphs import networks
 from segjax.graphs.builder import Network
 from segjax.model import acoustic
 from segjax.model.model import Model, with_parameters
-from segjax.search.forced import alignable, transcript_excerpts
-from segjax.tasks import DecoderOptions, configure, model_features, transcripts
+from segjax.search.forced import alignable, transcript_cuts
+from segjax.tasks.features import model_features, transcripts
+from segjax.tasks.options import DecoderOptions, configure
 from segjax.training import em
 from segjax.training.alignments import aligned_states
 from segjax.training.denominator import phone_ngram, phones_of
@@ -36,7 +37,8 @@ from segjax.trellis import Graph, Path
 
 
 def compute_features(model: Model, samples: ArrayLike, length: ArrayLike | None = None) -> Array:
-    """[T, F] the features that the model scores, from samples [N] at its rate, full scale being 1.
+    """Returns [T, F] the features that the model scores, from samples [N] at its rate, full scale
+    being 1.
 
     length: how many samples are real; the frames that reach beyond them are zero.
     The utterance is normalised alone, and is not adapted to its speaker.
@@ -56,7 +58,7 @@ def compute_features(model: Model, samples: ArrayLike, length: ArrayLike | None 
 
 
 def corpus_features(model: Model, corpus: Corpus, **options: Any) -> dict[str, np.ndarray]:
-    """By id, the features [T, F] that `align` gives the model, or a `scorer`."""
+    """Returns, by id, the features [T, F] that `align` gives the model, or a `scorer`."""
     model, chosen = configure(model, DecoderOptions, options)
     speech = model_features(model, corpus.utterances, chosen, transcripts)
     return {
@@ -65,7 +67,10 @@ def corpus_features(model: Model, corpus: Corpus, **options: Any) -> dict[str, n
 
 
 def transcript_graph(model: Model, words: str | Sequence[str]) -> Graph:
-    """The words in any pronunciation, with optional silence. Its emission ids are states."""
+    """Returns the words in any pronunciation, with optional silence.
+
+    Its emission ids are states.
+    """
     words = words.split() if isinstance(words, str) else words
     if unknown := [word for word in words if word not in model.inventory.lexicon]:
         raise InputError(f"words: {', '.join(unknown)} not in the model's lexicon")
@@ -73,16 +78,16 @@ def transcript_graph(model: Model, words: str | Sequence[str]) -> Graph:
 
 
 def denominator_graph(model: Model, corpus: Corpus, **options: Any) -> Graph:
-    """For `mmi_loss`: a phone n-gram in the model's states, counted as it aligns `corpus`."""
+    """Returns for `mmi_loss` a phone n-gram in the model's states, counted as it aligns `corpus`."""
     model, chosen = configure(model, DecoderOptions, options)
     speech = model_features(model, corpus.utterances, chosen, transcripts)
     words = alignable(model.inventory, dict(enumerate(transcripts(model, speech))))
 
-    def excerpts_of(block: blocks.Block) -> list[Excerpt]:
+    def cuts_of(block: blocks.Block) -> list[Cut]:
         own = {index: words[index] for index in block.starts if index in words}
-        return transcript_excerpts(speech, model.inventory, own)
+        return transcript_cuts(speech, model.inventory, own)
 
-    labels = aligned_states(model, speech, excerpts_of)
+    labels = aligned_states(model, speech, cuts_of)
     if not (alignments := [labels[index] for index in labels]):
         raise InputError("corpus: none of its transcripts could be aligned")
     graph = phone_ngram(alignments, phones_of(model.inventory))
@@ -97,13 +102,15 @@ class DecodingGraph(NamedTuple):
     vocabulary: tuple[str, ...]
 
     def words(self, path: Path) -> tuple[str, ...]:
-        """The words along one path of `trellis.viterbi`."""
+        """Returns the words along one path of `trellis.viterbi`."""
         opened = self.opens[np.asarray(path.node)[np.asarray(path.entered)]]
         return tuple(self.vocabulary[index] for index in opened[opened >= 0])
 
 
 def decoding_graph(model: Model) -> DecodingGraph:
-    """The exact search's graph: one word, or a loop of words under the model's weighted bigram."""
+    """Returns the exact search's graph: one word, or a loop of words under the model's weighted
+    bigram.
+    """
     language, words = model.language, model.language.vocabulary
     if language.ngram is None:
         raise InputError("the model has no words")
@@ -119,7 +126,9 @@ def decoding_graph(model: Model) -> DecodingGraph:
 def log_likelihoods(
     model: Model, frames: ArrayLike, conditions: ArrayLike | None = None, speaker: ArrayLike = -1
 ) -> Array:
-    """[T, S] log b_s(x_t), for the trellis. With explicit durations [T, D, S], and log p(d) too.
+    """Returns [T, S] log b_s(x_t), for the trellis.
+
+    With explicit durations [T, D, S], and log p(d) too.
 
     conditions: [C] for a model that reads any. speaker: an index in `model.speakers`.
     """
@@ -136,7 +145,8 @@ def e_step(
     conditions: ArrayLike | None = None,
     speaker: ArrayLike = -1,
 ) -> tuple[Array, em.Statistics]:
-    """log p(frames | graph), and Σ_t γ_t(s, m) · statistics(x_t), which adds over utterances.
+    """Returns log p(frames | graph), and Σ_t γ_t(s, m) · statistics(x_t), which adds over
+    utterances.
 
     graph: its emission ids are states, whose transitions are taken from `model`.
     length: how many frames are real. With no path the result is −inf and all zeros.
@@ -171,7 +181,7 @@ def e_step(
 
 
 def m_step(model: Model, statistics: em.Statistics) -> Model:
-    """The model that maximises the expected log-likelihood, for the summed statistics."""
+    """Returns the model that maximises the expected log-likelihood, for the summed statistics."""
     _require("statistics (summed over utterances)", statistics.timing.loops, (model.num_states,))
     new = em.maximisation_step(model.density, model.parameters, statistics)
     return with_parameters(model, **new._asdict())

@@ -17,7 +17,7 @@ def spot(
     second_stage: Corpus | None = None,
     **options: Any,
 ) -> Spotted:
-    """Find keywords. second_stage: transcribed speech of other speakers than the model's.
+    """Finds keywords. second_stage: transcribed speech of other speakers than the model's.
 
     options: the flags of `segjax spot`, such as `threshold`.
     """

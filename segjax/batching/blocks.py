@@ -54,11 +54,11 @@ class Frames(NamedTuple):
     means: tuple[AnyArray, AnyArray] | None = None
 
     def within(self, frame: AnyArray, rows: AnyArray) -> Array:
-        """The `rows`, with those beyond the utterance that holds `frame` moved to its ends."""
+        """Returns the `rows`, with those beyond the utterance that holds `frame` moved to its ends."""
         return jnp.clip(rows, self.first[frame // SLOT], self.last[frame // SLOT])
 
     def observe(self, rows: Array) -> Observation:
-        """The frames `rows` [T], with the conditions and the speaker of the first."""
+        """Returns the frames `rows` [T], with the conditions and the speaker of the first."""
         slot = rows[0] // SLOT
         values = self.values.at[rows].get(mode="clip")
         return Observation(values, jnp.asarray(self.conditions)[slot], self.speaker[slot])
@@ -114,7 +114,7 @@ class Blocks:
         self._kept: dict[int, Frames] = {}
 
     def of(self, speech: FeatureSet) -> "Blocks":
-        """The same places for other features of the same utterances."""
+        """Returns the same places for other features of the same utterances."""
         if speech is self.speech:
             return self
         other = Blocks(speech, (), keep=self._keep)
@@ -132,7 +132,7 @@ class Blocks:
         return block
 
     def map(self, function: Callable[[Block], R], title: str) -> Iterator[R]:
-        """function(block) for each block, on its device."""
+        """Yields function(block) for each block, on its device."""
         results = devices.run_all(lambda number: function(self[number]), range(len(self)))
         return progress(results, title, len(self))
 
@@ -151,13 +151,13 @@ class Labels:
         return self._store[self._places[utterance]]
 
     def add(self, block: Block, values: np.ndarray) -> None:
-        """values: [N] for the block's frames."""
+        """Keeps the values [N] of a block's frames."""
         for utterance in block.starts:
             if (own := values[block.rows(utterance)]).max() >= 0:
                 self._places[utterance] = self._store.append(own)
 
     def of(self, block: Block, dtype: type = np.int32) -> np.ndarray:
-        """[N] for the block's frames."""
+        """Returns [N] for the block's frames."""
         values: np.ndarray = np.full(block.size, -1, dtype)
         for utterance in block.starts.keys() & self._places.keys():
             values[block.rows(utterance)] = self[utterance]
@@ -165,7 +165,7 @@ class Labels:
 
 
 def arrays(speech: FeatureSet) -> Iterator[np.ndarray]:
-    """Each utterance's features [T, F] in turn, on the host."""
+    """Yields each utterance's features [T, F] in turn, on the host."""
     speech = dataclasses.replace(speech, encoder=None)
 
     def fetch(block: Block) -> list[np.ndarray]:
@@ -178,7 +178,10 @@ def arrays(speech: FeatureSet) -> Iterator[np.ndarray]:
 
 
 def _plan(speech: FeatureSet, groups: Sequence[Sequence[int]]) -> list[tuple[dict[int, int], int]]:
-    """Each block's `starts` and `size`. Blocks are evenly full, and each device gets as many."""
+    """Returns each block's `starts` and `size`.
+
+    Blocks are evenly full, and each device gets as many.
+    """
     room = -(-speech.features.lengths // SLOT) * SLOT
     sizes, count = [int(room[group].sum()) for group in groups], jax.local_device_count()
     fitting = devices.memory() // max(_FRAME_BYTES, 16 * speech.features.dimension)
@@ -216,8 +219,8 @@ def _upload(block: Block) -> Frames:
         return np.array(rows + [usual] * (size - len(rows)), np.float32)
 
     last = first + features.lengths[utterance].astype(np.int32) - 1
-    about = (first, last, speech.conditions[utterance], speech.speakers[utterance], voice)
-    frames, transforms = jax.device_put(Frames._make([values, *about, None])), None
+    attributes = (first, last, speech.conditions[utterance], speech.speakers[utterance], voice)
+    frames, transforms = jax.device_put(Frames._make([values, *attributes, None])), None
     if speech.projection and speech.transforms is not None:
         size = len(speech.projection.offset)
         transforms = table(speech.transforms, np.eye(size, size + 1))
@@ -233,7 +236,9 @@ def _upload(block: Block) -> Frames:
 
 
 def _tiles(block: Block) -> tuple[np.ndarray, int]:
-    """The first frames [K, B] of tiles that cover the utterances, and the rows that are in use."""
+    """Returns the first frames [K, B] of tiles that cover the utterances, and the rows that are in
+    use.
+    """
     size, together = _ENCODED[devices.is_cpu()]
     firsts = [x for i in block.starts for x in range(*block.rows(i).indices(block.size)[:2], size)]
     room = -(-block.size // SLOT // together) * together
@@ -246,7 +251,7 @@ def _tiles(block: Block) -> tuple[np.ndarray, int]:
 def encode_step(
     density: Density, parameters: Parameters, frames: Frames, firsts: Array, count: Array
 ) -> Array:
-    """[N, F + H] `acoustic.encoded` for a block, in the first `count` rows of its `_tiles`."""
+    """Returns [N, F + H] `acoustic.encoded` for a block, in the first `count` rows of its `_tiles`."""
     (before, after), size = acoustic.context(density), _ENCODED[devices.is_cpu()][0]
 
     def of_tile(first: Array) -> tuple[Array, Array]:
@@ -271,7 +276,8 @@ def transform_step(
     projection: Projection | None,
     transforms: Array | None,
 ) -> Array:
-    """[N, F] the frames after CMVN, the projection and their voices' `transforms` [V, F, F + 1].
+    """Returns [N, F] the frames after CMVN, the projection and their voices' `transforms` [V, F, F
+    + 1].
 
     shift, scale: [N / SLOT, F_x].
     """

@@ -34,7 +34,10 @@ def is_cpu() -> bool:
 
 
 def memory() -> int:
-    """The bytes that one batch may take. As much again may hold what is kept between passes."""
+    """Returns the bytes that one batch may take.
+
+    As much again may hold what is kept between passes.
+    """
     limit = (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit")
     return _CPU_BYTES if is_cpu() or not limit else limit // (2 * _IN_FLIGHT)
 
@@ -44,7 +47,7 @@ def core_count() -> int:
 
 
 def run_all(function: Callable[[T], R], items: Iterable[T]) -> Iterator[R]:
-    """function(item) for each item, in order. Item n runs on device n, modulo their number.
+    """Yields function(item) for each item, in order. Item n runs on device n, modulo their number.
 
     A scan's steps are too small for XLA to share among a CPU's cores, so there too threads take
     whole items.
@@ -72,7 +75,10 @@ def run_all(function: Callable[[T], R], items: Iterable[T]) -> Iterator[R]:
 
 
 def keep_room_for_code() -> None:
-    """On a CPU each compiled kernel holds memory maps, and the compiler aborts at Linux's limit."""
+    """Clears the compiled code before there is too much of it.
+
+    On a CPU each compiled kernel holds memory maps, and the compiler aborts at Linux's limit.
+    """
     _count_maps(int(time.monotonic() / _SECONDS_BETWEEN_COUNTS))
 
 
@@ -86,13 +92,17 @@ def _count_maps(moment: int) -> None:
 
 
 def on_each_device(tree: T) -> Callable[[], T]:
-    """A function that gives `tree` on the device of the item in hand, and uploads it only once."""
+    """Returns a function that gives `tree` on the device of the item in hand, and uploads it only
+    once.
+    """
     placed = functools.cache(lambda device: jax.device_put(tree))
     return lambda: placed(jax.config.values["jax_default_device"])
 
 
 def shared_out(whole: tuple, rows: Any) -> tuple:
-    """(*whole, rows) for one call on all of this host's devices, which divide the rows' axis 1."""
+    """Returns (*whole, rows) for one call on all of this host's devices, which divide the rows'
+    axis 1.
+    """
     if jax.local_device_count() == 1:
         return (*whole, rows)
     mesh = Mesh(jax.local_devices(), "rows")
@@ -101,7 +111,7 @@ def shared_out(whole: tuple, rows: Any) -> tuple:
 
 
 def over_rows(function: Callable[..., R], counts: jax.Array, *rows: Any) -> R:
-    """function(count, *row) for each row, where `counts` [R] say how far its loop must go.
+    """Returns function(count, *row) for each row, where `counts` [R] say how far its loop must go.
 
     An accelerator takes all rows at once, as far as the longest. A CPU takes one at a time, so that
     its work stays in the cache.
@@ -112,12 +122,12 @@ def over_rows(function: Callable[..., R], counts: jax.Array, *rows: Any) -> R:
 
 
 def in_any_row(condition: jax.Array) -> jax.Array:
-    """Inside `over_rows`: whether the condition holds in any of the rows that run together."""
+    """Returns, inside `over_rows`, whether the condition holds in any row that runs with this one."""
     return condition if is_cpu() else jax.lax.pmax(condition.astype(np.int32), "rows") > 0
 
 
 def add(running: T | None, part: T) -> T:
-    """Add a batch's sums to a float64 total on the host, which it may change in place."""
+    """Adds a batch's sums to a float64 total on the host, which it may change in place."""
     if running is None:
         return jax.tree.map(lambda x: np.array(x, np.float64), part)
     return jax.tree.map(lambda a, b: np.add(a, b, out=a), running, part)
@@ -128,5 +138,8 @@ def summed(parts: Iterable[T]) -> T:
 
 
 def power_of_two(least: float) -> int:
-    """Shapes are rounded to these, so that other batches and later runs find the code compiled."""
+    """Returns the first power of two from `least` on.
+
+    Shapes are rounded to these, so that other batches and later runs find the code compiled.
+    """
     return 1 << max(int(np.ceil(least)) - 1, 0).bit_length()

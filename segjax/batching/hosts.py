@@ -18,7 +18,7 @@ import numpy as np
 import safetensors.numpy
 from jax.experimental import multihost_utils
 
-from segjax.corpus.utterances import Corpus, Utterance
+from segjax.corpus.utterances import Corpus, Utterance, by_speaker
 from segjax.errors import InputError
 
 T = TypeVar("T")
@@ -32,7 +32,7 @@ _PLAIN = {
 
 
 def total(tree: T) -> T:
-    """The sum over hosts of a pytree of host arrays, in float64."""
+    """Returns the sum over hosts of a pytree of host arrays, in float64."""
     if jax.process_count() == 1:
         return tree
     leaves, structure = jax.tree.flatten(tree)
@@ -45,7 +45,7 @@ def total(tree: T) -> T:
 
 @contextlib.contextmanager
 def _without_source_locations() -> Iterator[None]:
-    """Compile to the same bytes on every host, whatever code calls.
+    """Compiles to the same bytes on every host, whatever code calls.
 
     Since JAX 0.12, CPU hosts match their messages by a hash of the compiled code, call stack
     included. One host's entry in the compilation cache may hold the stack of an earlier
@@ -60,7 +60,7 @@ def _without_source_locations() -> Iterator[None]:
 
 
 def gather_bytes(content: bytes) -> list[bytes]:
-    """Every host's bytes, in the order of the hosts."""
+    """Returns every host's bytes, in the order of the hosts."""
     with _without_source_locations():
         sizes = multihost_utils.process_allgather(np.int32(len(content)))
         # A round size finds its code compiled.
@@ -70,7 +70,7 @@ def gather_bytes(content: bytes) -> list[bytes]:
 
 
 def gather(arrays: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
-    """All hosts' arrays, joined along their first axes."""
+    """Returns all hosts' arrays, joined along their first axes."""
     if jax.process_count() == 1:
         return dict(arrays)
     content = safetensors.numpy.save({k: np.ascontiguousarray(v) for k, v in arrays.items()})
@@ -79,7 +79,7 @@ def gather(arrays: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
 
 
 def merge(values: Mapping[str, T]) -> dict[str, T]:
-    """The union of all hosts' mappings, whose values JSON can hold."""
+    """Returns the union of all hosts' mappings, whose values JSON can hold."""
     if jax.process_count() == 1:
         return dict(values)
     parts = gather_bytes(json.dumps(values).encode())
@@ -87,7 +87,10 @@ def merge(values: Mapping[str, T]) -> dict[str, T]:
 
 
 def together(action: Callable[[], T]) -> T:
-    """Run `action` on each host. Bad input on any is raised on all, so that none waits for ever."""
+    """Runs `action` on each host.
+
+    Bad input on any is raised on all, so that none waits for ever.
+    """
     if jax.process_count() == 1:
         return action()
     faults = {}
@@ -101,12 +104,14 @@ def together(action: Callable[[], T]) -> T:
 
 
 def from_first_host(action: Callable[[], T]) -> T:
-    """What `action` gives on host 0, which alone is sure to see the output folder."""
+    """Returns what `action` gives on host 0, which alone is sure to see the output folder."""
     return merge(together(lambda: {"": action()} if jax.process_index() == 0 else {}))[""]
 
 
 def over_shares(task: Callable[[Corpus], T], corpus: Corpus) -> list[T]:
-    """What `task` makes of each host's share of the corpus, which must be one of our records."""
+    """Returns what `task` makes of each host's share of the corpus, which must be one of our
+    records.
+    """
     if jax.process_count() == 1:
         return [task(corpus)]
     own = dataclasses.replace(corpus, utterances=tuple(own_share(corpus.utterances)))
@@ -130,10 +135,11 @@ class _Records(pickle.Unpickler):
 
 
 def own_share(utterances: Sequence[Utterance]) -> list[Utterance]:
-    """This host's utterances. A speaker stays on one host, so that normalising needs no other."""
-    groups: dict[str, list[Utterance]] = {}
-    for utterance in utterances:
-        groups.setdefault(utterance.speaker or utterance.id, []).append(utterance)
+    """Returns this host's utterances.
+
+    A speaker stays on one host, so that normalising needs no other.
+    """
+    groups = by_speaker(utterances)
     loads, mine = np.zeros(jax.process_count(), int), set()
     for name in sorted(groups, key=lambda name: (-len(groups[name]), name)):
         host = int(loads.argmin())

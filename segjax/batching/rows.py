@@ -1,4 +1,4 @@
-"""Packing excerpts end to end into rows of tiles, so that a batch of one shape is full."""
+"""Packing cuts end to end into rows of tiles, so that a batch of one shape is full."""
 
 import heapq
 from collections.abc import Callable, Hashable, Iterator, Sequence
@@ -25,10 +25,10 @@ R = TypeVar("R")
 
 MAX_TRELLIS_BYTES = 8 << 30  # for one utterance
 _CPU_ROW = 1 << 15  # frames
-_FILL = 0.9  # of a row, on average, so that excerpts of any lengths fit
+_FILL = 0.9  # of a row, on average, so that cuts of any lengths fit
 
 
-class Stretch(NamedTuple):
+class FrameRange(NamedTuple):
     """Frames [first, stop) of an utterance, read in `length` even steps."""
 
     utterance: int
@@ -37,8 +37,8 @@ class Stretch(NamedTuple):
     length: int
 
 
-class Excerpt(NamedTuple):
-    """Frames [first, stop) of an utterance with a network to search them by.
+class Cut(NamedTuple):
+    """A cut, as in Lhotse: frames [first, stop) of an utterance, with the graph to search them by.
 
     The frames are repeated evenly if they are fewer than `at_least`.
     """
@@ -54,8 +54,8 @@ class Excerpt(NamedTuple):
         return max(self.stop - self.first, self.at_least)
 
     @property
-    def stretch(self) -> Stretch:
-        return Stretch(self.utterance, self.first, self.stop, self.length)
+    def stretch(self) -> FrameRange:
+        return FrameRange(self.utterance, self.first, self.stop, self.length)
 
     @property
     def frame_index(self) -> np.ndarray:
@@ -64,20 +64,20 @@ class Excerpt(NamedTuple):
 
 
 class Rows(NamedTuple):
-    """[R, K] each. start, span: the block's frames of each tile's excerpt."""
+    """[R, K] each. start, span: the block's frames of each tile's cut."""
 
     tiles: Tiles
     start: AnyArray
     span: AnyArray
 
     def frame(self, frames: Frames, time: AnyArray) -> Array:
-        """For one tile, the block's frame at each of its excerpt's steps `time`."""
+        """Returns, for one tile, the block's frame at each of its cut's steps `time`."""
         length = jnp.maximum(self.tiles.length, 1)
         step = jnp.where(self.span == length, time, time * self.span // length)
         return frames.within(self.start, self.start + step)
 
     def around(self, frames: Frames, size: int, margins: tuple[int, int, int]) -> Array:
-        """For one tile of `size` steps, its frames with those of `acoustic.margins`."""
+        """Returns, for one tile of `size` steps, its frames with those of `acoustic.margins`."""
         steps = jnp.arange(-margins[0] - margins[1], size + margins[2])
         return self.frame(frames, self.tiles.time + steps)
 
@@ -98,19 +98,21 @@ class Batch(NamedTuple):
     firsts: np.ndarray
 
     def sums(self, values: AnyArray) -> np.ndarray:
-        """[n] in float64, the values [R, K] of each member's tiles."""
+        """Returns [n] in float64, the values [R, K] of each member's tiles."""
         own = np.where(self.owner < 0, 0, np.asarray(values))
         return np.add.reduceat(own.ravel(), self.firsts, dtype=float)
 
 
 def pack(
     block: Block,
-    stretches: Sequence[Stretch],
+    stretches: Sequence[FrameRange],
     size: int,
     room: int,
     longest_row: int = _CPU_ROW,
 ) -> Iterator[Batch]:
-    """Batches of about `room` frames, in tiles of `size`. A longer stretch gets a larger one.
+    """Yields batches of about `room` frames, in tiles of `size`.
+
+    A longer stretch gets a larger one.
 
     A CPU takes the rows in turn, so they are long, and their shape does not follow the stretches.
     An accelerator takes them at once, so they are as many and as short as still fills them.
@@ -159,7 +161,7 @@ def over_rows(
     rows: Rows,
     *more: Any,
 ) -> R:
-    """function(parameters, count, row, *more) for each row, with the parameters ready to score it.
+    """Returns function(parameters, count, row, *more) for each row, with prepared parameters.
 
     With MLLR they have the means of the row's voice.
     """
@@ -185,7 +187,10 @@ def tile_of(row: Rows, number: Array) -> Rows:
 def _fill_rows(
     needed: np.ndarray, kinds: Sequence[Hashable], room: int, fill: float
 ) -> list[list[int]]:
-    """Rows of one kind each, fullest first. The longest item goes next, into the emptiest row."""
+    """Returns rows of one kind each, fullest first.
+
+    The longest item goes next, into the emptiest row.
+    """
     alike: dict[Hashable, list[int]] = {}
     for index in np.argsort(-needed, kind="stable")[: np.count_nonzero(needed)].tolist():
         alike.setdefault(kinds[index], []).append(index)
@@ -202,14 +207,17 @@ def _fill_rows(
 
 
 def _rounded(count: int, least_step: int = 1) -> int:
-    """Up to one of four sizes in each doubling."""
+    """Returns up to one of four sizes in each doubling."""
     step = max(devices.power_of_two(count) // 8, least_step)
     return -(-count // step) * step
 
 
-def refuse_oversized(block: Block, excerpts: Sequence[Excerpt], nodes: int, per_node: int) -> None:
-    """per_node: the bytes that a pass keeps for each of its nodes in a frame."""
-    worst = max(excerpts, key=lambda excerpt: excerpt.length)
+def refuse_oversized(block: Block, cuts: Sequence[Cut], nodes: int, per_node: int) -> None:
+    """Refuses a trellis past the limit.
+
+    per_node: the bytes that a pass keeps for each of its nodes in a frame.
+    """
+    worst = max(cuts, key=lambda cut: cut.length)
     if (needed := worst.length * nodes * per_node) > MAX_TRELLIS_BYTES:
         raise InputError(
             f"{where(block.speech.utterances[worst.utterance])}: {worst.length:,} frames by "

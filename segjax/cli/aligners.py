@@ -22,7 +22,7 @@ from segjax.model.model import Model
 from segjax.model.store import ENGLISH, load_model
 from segjax.options import option
 from segjax.paths import as_path
-from segjax.tasks import with_more_words
+from segjax.tasks.options import with_more_words
 
 logger = logging.getLogger(__name__)
 
@@ -104,7 +104,10 @@ def _covered(corpus: Corpus, lexicon: Lexicon) -> float:
 
 
 def _share_of_enough(corpus: Corpus, lexicon: Lexicon, tokens: int = _TOKENS_OF_A_PHONE) -> float:
-    """A model that has heard each phone only a few times fits any alignment, and so passes it."""
+    """Returns the speech as a share of the least that training needs.
+
+    A model that has heard each phone only a few times fits any alignment, and so passes it.
+    """
     known = (word for word in _words(corpus, lexicon) if word in lexicon)
     phones = Counter(phone for word in known for phone in lexicon[word][0])
     return phones.total() / (tokens * max(len(phones), 1))

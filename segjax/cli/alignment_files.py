@@ -39,7 +39,8 @@ class Grid(NamedTuple):
 
 
 def plan_grids(corpus: Corpus, mirrored: Path | None) -> list[Grid]:
-    """One for each utterance; but one for each recording if its sentences came from a TextGrid.
+    """Returns the TextGrids to write: one for each utterance; but one for each recording if its
+    sentences came from a TextGrid.
 
     mirrored: the corpus's path, to have one for every recording, in the corpus's folders and names.
     """
@@ -68,7 +69,7 @@ def plan_grids(corpus: Corpus, mirrored: Path | None) -> list[Grid]:
 
 
 def files_of(corpus: Corpus, grids: Sequence[Grid]) -> set[str]:
-    """The TextGrids and pictures that an earlier run may have written of these utterances."""
+    """Returns the TextGrids and pictures that an earlier run may have written of these utterances."""
     ids = [*(u.id for u in corpus.utterances), *corpus.unpaired]
     own = {safe_name(name) + suffix for name in ids for suffix in (".TextGrid", ".png")}
     return (
@@ -84,7 +85,7 @@ def write_alignments(
     pictures: bool,
     encoding: str | None,
 ) -> Counter[str]:
-    """Write everything, and count the utterances of each status."""
+    """Writes everything, and count the utterances of each status."""
     _write_ctms(folder, corpus, found.aligned)
     _write_times(folder / "alignment.csv", corpus, found.aligned)
     for grid in grids:
@@ -104,7 +105,7 @@ def write_alignments(
 
 
 def _absolute(path: Path | str) -> Path:
-    """Without following links: a corpus is often a folder of links to the recordings."""
+    """Returns the absolute path without following links, since a corpus is often made of links."""
     return Path(os.path.normpath(Path(str(path)).absolute()))
 
 
@@ -114,7 +115,10 @@ def _spans(found: Aligned, level: str, offset: float = 0.0) -> list[Span]:
 
 
 def _write_ctms(folder: Path, corpus: Corpus, aligned: Mapping[str, Aligned]) -> None:
-    """The sentences of a TextGrid stand under their recording's name, at its times."""
+    """Writes the CTM files.
+
+    The sentences of a TextGrid stand under their recording's name, at its times.
+    """
     places = {
         u.id: (str(u.recording), u.start or 0.0) if u.tier else (u.id, 0.0)
         for u in corpus.utterances
@@ -131,7 +135,7 @@ def _write_ctms(folder: Path, corpus: Corpus, aligned: Mapping[str, Aligned]) ->
 
 
 def _write_times(path: Path, corpus: Corpus, aligned: Mapping[str, Aligned]) -> None:
-    """A row for each interval, timed from the start of its recording."""
+    """Writes a row for each interval, timed from the start of its recording."""
 
     def rows(u: Utterance, found: Aligned) -> Iterator[tuple]:
         offset, status = u.start or 0.0, found.quality and found.quality.status
@@ -153,7 +157,7 @@ def _write_times(path: Path, corpus: Corpus, aligned: Mapping[str, Aligned]) -> 
 
 
 def _input_tiers(grid: Grid, encoding: str | None) -> Mapping[str, Sequence[Span]]:
-    """The tiers of the TextGrid or ELAN file that the grid's utterances came from."""
+    """Returns the tiers of the TextGrid or ELAN file that the grid's utterances came from."""
     if not (source := grid.utterances[0].annotation):
         return {}
     if source.lower().endswith(".textgrid"):
@@ -169,7 +173,10 @@ def _write_grid(
     grid: Grid,
     carried: Mapping[str, Sequence[Span]],
 ) -> None:
-    """Each speaker's tiers, and then the `carried` ones. Overlapping utterances get more."""
+    """Writes each speaker's tiers, and then the `carried` ones.
+
+    Overlapping utterances get more.
+    """
     several = len({speaker_of(u) for u in grid.utterances}) > 1
     lanes: dict[str, list[dict[str, list[Span]]]] = {speaker_of(u): [] for u, _ in done}
     for utterance, found in sorted(done, key=lambda pair: pair[0].start or 0.0):
@@ -223,7 +230,7 @@ def _write_details(folder: Path, utterance: Utterance, found: Aligned, picture: 
 
 
 def _write_quality(path: Path, corpus: Corpus, found: Alignments) -> Counter[str]:
-    """A fault's start and end count from the start of the recording."""
+    """Writes quality.tsv. A fault's start and end count from the start of the recording."""
 
     def cell(value: float | None, offset: float = 0.0) -> str:
         return "" if value is None else f"{value + offset:.2f}"

@@ -42,7 +42,7 @@ class Cluster:
 
 
 def join(cluster: Cluster) -> None:
-    """Meet the other hosts, if there are any. This comes before JAX looks for devices."""
+    """Meets the other hosts, if there are any. This comes before JAX looks for devices."""
     if cluster == Cluster():
         return
     # JAX would take SIGTERM for itself and go on. A job must stop, and can resume later.
@@ -78,7 +78,7 @@ def _is_loopback(host: str) -> bool:
 
 
 def _gpus_of_slurm_task() -> list[int] | None:
-    """All the GPUs that this task sees, if they are its own. None leaves the choice to JAX.
+    """Returns all the GPUs that this task sees, if they are its own. None leaves the choice to JAX.
 
     JAX gives the n-th task of a node the n-th GPU. That idles the others if the task is alone, and
     fails if Slurm has bound each task to one GPU, which the task then knows as number 0.
@@ -96,7 +96,7 @@ def _visible_gpus() -> list[str]:
 
 
 def _plugins() -> list[str]:
-    """JAX's installed plugins for GPUs."""
+    """Returns JAX's installed plugins for GPUs."""
     return sorted(point.name for point in importlib.metadata.entry_points(group="jax_plugins"))
 
 
@@ -105,7 +105,7 @@ def make_deterministic() -> None:
 
 
 def _add_xla_flags(*flags: str) -> None:
-    """Those that the user has set stay as they are."""
+    """Adds flags for XLA. Those that the user has set stay as they are."""
     present = os.environ.get("XLA_FLAGS", "")
     added = [flag for flag in flags if flag.partition("=")[0] not in present]
     os.environ["XLA_FLAGS"] = " ".join([present, *added]).strip()
@@ -125,7 +125,10 @@ def cache_compilations(folder: str | None) -> None:
 
 
 def _mend_cache(show: Callable[..., None], message: Warning | str, *more: Any) -> None:
-    """JAX warns of a damaged entry and compiles anew, but never replaces a file that is there."""
+    """Removes a damaged entry of the compilation cache.
+
+    JAX warns of a damaged entry and compiles anew, but never replaces a file that is there.
+    """
     if not (match := re.match(_UNREADABLE_ENTRY, str(message))):
         show(message, *more)
         return
@@ -139,7 +142,7 @@ def _mend_cache(show: Callable[..., None], message: Warning | str, *more: Any) -
 
 
 def limit_blas_threads() -> None:
-    """To the cores that the process may use: any more would spin, and slow the others down."""
+    """Limits BLAS to the process's cores. More threads would spin, and slow the others down."""
     cores = core_count()
     os.environ.setdefault("OPENBLAS_NUM_THREADS", str(cores))  # for the copy that JAX loads later
     for pool in threadpoolctl.ThreadpoolController().lib_controllers:

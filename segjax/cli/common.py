@@ -53,7 +53,7 @@ class Process:
 
 
 def family_fields(switchable_only: bool = False) -> list[dataclasses.Field]:
-    """The options of all the families that are registered."""
+    """Returns the options of all the families that are registered."""
     fields = [field for family in FAMILIES.values() for field in dataclasses.fields(family.options)]
     return [field for field in fields if field.metadata["switchable"] or not switchable_only]
 
@@ -67,7 +67,10 @@ class _Lines(logging.Handler):
 
 
 def set_up(given: Mapping[str, Any], level: int = logging.INFO, computes: bool = True) -> None:
-    """computes: whether the command needs JAX's devices."""
+    """Sets up logging, the hosts and the cache.
+
+    computes: whether the command needs JAX's devices.
+    """
     process, hosts = select(Process, given), select(cluster.Cluster, given)
     package = logging.getLogger("segjax")
     package.handlers[:], package.propagate = [_Lines()], False
@@ -83,7 +86,10 @@ def set_up(given: Mapping[str, Any], level: int = logging.INFO, computes: bool =
 
 
 def read_corpus(given: Mapping[str, Any], default_split: str, own_language: bool = True) -> Corpus:
-    """own_language: whether --lexicon and --ngram are for the corpus, and not for a model."""
+    """Returns the corpus that the flags name.
+
+    own_language: whether --lexicon and --ngram are for the corpus, and not for a model.
+    """
     reading = only(given, Reading)
     if not own_language:
         reading = {

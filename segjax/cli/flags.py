@@ -30,7 +30,7 @@ def parse(
     required: Collection[str] = (),
     positional: Sequence[str] = (),
 ) -> dict[str, Any]:
-    """The flags that were given, by name. groups: dataclasses, or lists of their fields.
+    """Returns the flags that were given, by name. groups: dataclasses, or lists of their fields.
 
     A positional argument that is named as a flag is may be given either way, or not at all.
     Flags left out stay out, so the library's own defaults apply, a family's included.
@@ -64,7 +64,10 @@ def parse(
 
 
 def _refuse_urls(given: Mapping[str, Any]) -> None:
-    """As a path, gs://bucket would be a local folder `gs:`, which a pre-empted machine loses."""
+    """Refuses a URL where only a local path works.
+
+    As a path, gs://bucket would be a local folder `gs:`, which a pre-empted machine loses.
+    """
     for name, value in given.items():
         for item in value if isinstance(value, list) else [value]:
             if name in _ONLY_LOCAL and is_url(item):
@@ -72,7 +75,7 @@ def _refuse_urls(given: Mapping[str, Any]) -> None:
 
 
 def only(given: Mapping[str, Any], *groups: Any) -> dict[str, Any]:
-    """Those of the given flags that belong to these groups."""
+    """Returns those of the given flags that belong to these groups."""
     wanted = [
         {f.name for f in group} if isinstance(group, list) else names(group) for group in groups
     ]

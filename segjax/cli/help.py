@@ -69,7 +69,7 @@ def show(
 
 
 def spelling(field: dataclasses.Field) -> str:
-    """The flag with its default, if it has one."""
+    """Returns the flag with its default, if it has one."""
     default = ",".join(field.default) if isinstance(field.default, tuple) else field.default
     return f"--{field.name}" + ("" if default in (None, "") or default is False else f"={default}")
 

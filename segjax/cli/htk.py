@@ -25,7 +25,8 @@ from segjax.model import htk_export, htk_import, store
 from segjax.model.model import Model
 from segjax.options import option, same_as, select
 from segjax.paths import as_path
-from segjax.tasks import DecoderOptions, model_features
+from segjax.tasks.features import model_features
+from segjax.tasks.options import DecoderOptions
 
 logger = logging.getLogger(__name__)
 
@@ -65,12 +66,15 @@ def import_htk(arguments: Sequence[str]) -> None:
 
 
 def _printed_words(path: str, encoding: str | None, silence: str) -> Lexicon:
-    """Less those whose output symbol is `[]`. Most are silence, which is always optional."""
+    """Returns the words, less those whose output symbol is `[]`.
+
+    Most are silence, which is always optional.
+    """
     lexicon, unprinted = read_lexicon(path, encoding), read_unprinted(path, encoding)
     for word in sorted(unprinted & set(lexicon)):
         if not set(lexicon[word]) <= {(silence,), ("sp",)}:
             logger.warning("%s: %s has no output symbol, and is left out", path, word)
-    return {word: ways for word, ways in lexicon.items() if word not in unprinted}
+    return {word: prons for word, prons in lexicon.items() if word not in unprinted}
 
 
 def export_htk(arguments: Sequence[str]) -> None:
@@ -114,7 +118,7 @@ def _write_language(folder: Path, model: Model) -> None:
 
 
 def _flags_left_behind(model: Model, out: Path, ngram: Path | None) -> str:
-    """What hmmdefs cannot hold."""
+    """Returns what hmmdefs cannot hold."""
     language = model.language
     importing = [f"--hop_ms={1000 * model.front_end.hop_seconds:g}"]
     importing += [f"--hmmlist={out / 'hmmlist'}"] * (model.inventory.tree is not None)
@@ -132,7 +136,7 @@ def _htk_commands(model: Model, builds: bool) -> list[str]:
 
 
 def write_features(folder: Path, speech: FeatureSet, hop_seconds: float) -> None:
-    """An HTK file for each utterance, with a manifest of them and a list for HTK's -S."""
+    """Writes an HTK file for each utterance, with a manifest of them and a list for HTK's -S."""
     rows = []
     for utterance, features in zip(speech.utterances, blocks.arrays(speech), strict=True):
         path = file_for(folder / "features", utterance.id, ".htk")

@@ -42,9 +42,12 @@ def g2p(arguments: Sequence[str]) -> None:
         entries = zip(words, map(Normaliser(source).entry, words), strict=True)
         listed = {word: source[entry] for word, entry in entries if entry}
         guesses = _guesses(source, [word for word in words if word not in listed], options)
-        found = {**listed, **{word: tuple(way for way, _ in x) for word, x in guesses.items() if x}}
+        found = {
+            **listed,
+            **{word: tuple(pron for pron, _ in x) for word, x in guesses.items() if x},
+        }
         write_lexicon(folder / "lexicon.txt", {w: found[w] for w in words if w in found})
-        rows = ((w, " ".join(way), f"{p:.3f}") for w, own in guesses.items() for way, p in own)
+        rows = ((w, " ".join(pron), f"{p:.3f}") for w, own in guesses.items() for pron, p in own)
         write_table(folder / _GUESSES, ("word", "pronunciation", "probability"), rows)
         cause = "it has a digit, is too long, or has no letter that the lexicon has"
         if failed := {word: cause for word in words if word not in found}:
@@ -56,7 +59,10 @@ def g2p(arguments: Sequence[str]) -> None:
 
 
 def _read_words(options: Guessing) -> list[str]:
-    """A table such as unknown_words.tsv serves too: its first column, without its heading."""
+    """Returns the words of a list.
+
+    A table such as unknown_words.tsv serves too: its first column, without its heading.
+    """
     lines = read_lines(options.words, options.encoding)
     rows = [line.split("\t") for line in lines if line.strip()]
     rows = rows[1:] if rows and rows[0][1:] and rows[0][0] == "word" else rows

@@ -42,7 +42,10 @@ def _is_grid(path: Path) -> bool:
 def _from_textgrids(
     root: Path, files: Sequence[Path], grids: Sequence[Grid], encoding: str | None
 ) -> tuple[Utterance, ...]:
-    """A file belongs to a grid by its whole path, or else by a name that no other file has."""
+    """Returns the utterances with the marks of their TextGrids.
+
+    A file belongs to a grid by its whole path, or else by a name that no other file has.
+    """
     named: dict[str, list[Path]] = defaultdict(list)
     for file in files:
         for name in {file.stem, file.relative_to(root).as_posix().rpartition(".")[0]}:

@@ -15,7 +15,7 @@ import numpy as np
 from segjax import __version__
 from segjax.batching import devices, hosts
 from segjax.corpus.reading import Unreadable
-from segjax.corpus.utterances import Corpus, Utterance
+from segjax.corpus.utterances import Corpus, Utterance, by_speaker
 from segjax.errors import InputError
 from segjax.files import WORKSPACE, files_read, note_read, write_atomically
 from segjax.paths import as_path, version
@@ -37,7 +37,9 @@ class PartlyDone(InputError):
 
 
 def run_key(given: Mapping[str, Any], corpus: Corpus) -> str:
-    """A name for what these flags make of the corpus, and of the files that were read so far."""
+    """Returns a name for what these flags make of the corpus, and of the files that were read so
+    far.
+    """
     flags = sorted(item for item in given.items() if item[0] not in _NO_BEARING)
     audio = (str(u.audio) for u in corpus.utterances if isinstance(u.audio, Path | str))
     versions = sorted(_versions({*audio, *files_read()}).items())
@@ -47,7 +49,8 @@ def run_key(given: Mapping[str, Any], corpus: Corpus) -> str:
 def in_parts(
     task: Callable[[Corpus], T], corpus: Corpus, given: Mapping[str, Any]
 ) -> tuple[list[T], dict[str, str]]:
-    """What `task` makes of each part of the corpus, and by id why any utterance could not be read.
+    """Returns what `task` makes of each part of the corpus, and by id why any utterance could not
+    be read.
 
     Earlier parts' results wait in the output folder's workspace until the command has ended well.
     """
@@ -100,10 +103,8 @@ def _of_readable(task: Callable[[Corpus], T], corpus: Corpus) -> tuple[list[T], 
 
 
 def _parts(utterances: Sequence[Utterance]) -> list[list[Utterance]]:
-    """Whole speakers, with enough speech in each part to keep the devices busy."""
-    speakers: dict[str, list[Utterance]] = {}
-    for utterance in utterances:
-        speakers.setdefault(utterance.speaker or utterance.id, []).append(utterance)
+    """Returns whole speakers, with enough speech in each part to keep the devices busy."""
+    speakers = by_speaker(utterances)
     enough = _SECONDS_FOR_A_CORE * devices.core_count()
     enough = enough if devices.is_cpu() else _SECONDS_FOR_A_DEVICE * jax.local_device_count()
     seconds = np.array([sum(map(_rough_seconds, own)) for own in speakers.values()])
@@ -126,5 +127,5 @@ def _rough_seconds(utterance: Utterance) -> float:
 
 
 def _versions(paths: Iterable[str]) -> dict[str, str]:
-    """The version of each file that is there."""
+    """Returns the version of each file that is there."""
     return {path: found for path in paths if (found := version(path))}

@@ -51,7 +51,10 @@ def demo(arguments: Sequence[str]) -> None:
 
 
 def _align_a_sentence(folder: Path) -> None:
-    """The sentence is synthetic too, since no package that segjax needs holds any speech."""
+    """Writes a sentence and its alignment.
+
+    The sentence is synthetic too, since no package that segjax needs holds any speech.
+    """
     sentence = synthetic_sentence()
     folder.mkdir()
     model, audio = load_model(ENGLISH), load_samples(sentence)

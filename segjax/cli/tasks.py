@@ -21,7 +21,7 @@ from segjax.model.model import Model
 from segjax.model.store import ARRAYS, DESCRIPTION, load_model
 from segjax.options import option
 from segjax.paths import as_path
-from segjax.tasks import configure
+from segjax.tasks.options import configure
 
 T = TypeVar("T")
 
@@ -51,7 +51,7 @@ class Task(NamedTuple):
     unread: dict[str, str]
 
     def in_parts(self, task: Callable[[Corpus], T], corpus: Corpus) -> list[T]:
-        """As `resuming.in_parts`; what could not be read is added to `unread`."""
+        """Returns the results of `resuming.in_parts`, and adds to `unread` what could not be read."""
         results, unread = in_parts(task, corpus, self.given)
         self.unread.update(unread)
         return results
@@ -83,7 +83,7 @@ def task_flags(
     required: Sequence[str],
     positional: Sequence[str] = (),
 ) -> tuple[dict[str, Any], dict[str, Any]]:
-    """Set the process up. Returns all the given flags, and those that are the task's options."""
+    """Sets the process up. Returns all the given flags, and those that are the task's options."""
     switches = family_fields(switchable_only=True)
     groups = [Trained, Input, Output, *extra, kind, switches, Reading, Degrading, Cluster, Process]
     required = (*required[:1], "corpus", "out", *required[1:])
@@ -101,14 +101,19 @@ def read_model(given: Mapping[str, Any]) -> Model:
 
 
 def with_language(model: Model, kind: type, options: Mapping[str, Any]) -> tuple[Model, dict]:
-    """The model with any --lexicon and --ngram, read once for all parts; and the other options."""
+    """Returns the model with any --lexicon and --ngram, read once for all parts; and the other
+    options.
+    """
     rest = {name: value for name, value in options.items() if name not in ("lexicon", "ngram")}
     return configure(model, kind, options)[0], rest
 
 
 @contextmanager
 def output_folder(given: Mapping[str, Any], outdated: Collection[str]) -> Iterator[Path]:
-    """Only the first host writes there, in `hosts.from_first_host`."""
+    """Yields the folder to write in.
+
+    Only the first host writes there, in `hosts.from_first_host`.
+    """
     out, overwrite = as_path(given["out"]), given.get("overwrite", False)
     with ExitStack() as stack:
         opening = new_folder(out, overwrite, outdated)

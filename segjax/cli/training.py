@@ -23,7 +23,7 @@ from segjax.files import locked, refuse_changed, refuse_occupied, refuse_replaci
 from segjax.model import store
 from segjax.options import option
 from segjax.paths import as_path
-from segjax.tasks import DecoderOptions
+from segjax.tasks.options import DecoderOptions
 from segjax.training import adapting, checkpoints, recipe
 from segjax.training import train as training
 from segjax.training.settings import Training, read_settings
@@ -99,7 +99,10 @@ def _remove(checkpoint: Path | None) -> None:
 
 
 def _finished(out: Path, checkpoint: Path | None) -> Mapping[str, Any] | None:
-    """The history of the model in `out`, or None if `out` may be written. Refuses anything else."""
+    """Returns the history of the model in `out`, or None if `out` may be written.
+
+    Refuses anything else.
+    """
     files = [out / name for name in _FILES]
     history = store.load_model(out).history if all(file.exists() for file in files) else None
     if checkpoint is not None and checkpoint.exists() and any(file.exists() for file in files):
@@ -115,7 +118,10 @@ def _finished(out: Path, checkpoint: Path | None) -> Mapping[str, Any] | None:
 def _refuse_another_model(
     out: Path, history: Mapping[str, Any], corpus: Corpus, options: Mapping[str, Any]
 ) -> None:
-    """A batch job may be restarted after it has finished. That is no error; any other model is."""
+    """Refuses a finished model of other flags or data.
+
+    A batch job may be restarted after it has finished. That is no error; any other model is.
+    """
     settings = read_settings(options, corpus)
     changes = checkpoints.differences(history, {"settings": settings.flat()})
     if not changes:

@@ -18,7 +18,7 @@ from segjax.files import new_folder, write_table
 from segjax.language.cmudict import cmudict
 from segjax.model.english import is_english
 from segjax.paths import as_path
-from segjax.tasks import with_more_words
+from segjax.tasks.options import with_more_words
 
 _SHOWN = 5  # utterances with one kind of problem
 _PHONE_FRAMES = 3
@@ -44,7 +44,10 @@ def validate(arguments: Sequence[str]) -> None:
 
 
 def _findings(corpus: Corpus, given: Mapping[str, Any]) -> validation.Findings:
-    """Words are looked up as `align` would: in the model, the lexicon, or for English CMUdict."""
+    """Returns what is wrong with the corpus.
+
+    Words are looked up as `align` would: in the model, the lexicon, or for English CMUdict.
+    """
     if given.get("model_dir"):
         model = read_model(given)
         if "lexicon" in given:

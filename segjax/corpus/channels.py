@@ -27,7 +27,9 @@ class SeveralChannels(InputError):
 
 
 def only_channel(sound: Any, utterance: Utterance) -> int | None:
-    """The channel to read: the one that is named, or the loudest if all hold the same sound."""
+    """Returns the channel to read: the one that is named, or the loudest if all hold the same
+    sound.
+    """
     if utterance.channel is not None or sound.channels == 1:
         return utterance.channel
     place = (str(utterance.audio), utterance.start, utterance.end)
@@ -44,7 +46,7 @@ def only_channel(sound: Any, utterance: Utterance) -> int | None:
 
 
 def distinct(powers: np.ndarray) -> list[int]:
-    """The loudest channel for each different sound. powers: [C, B] of their blocks."""
+    """Returns the loudest channel for each different sound. powers: [C, B] of their blocks."""
     if not powers.any():
         return [0]
     levels = 10 * np.log10(powers / powers.max() + 1e-12)
@@ -64,7 +66,7 @@ def distinct(powers: np.ndarray) -> list[int]:
 
 
 def by_channel(utterance: Utterance, channels: Sequence[int]) -> list[Utterance]:
-    """An utterance for each of the channels, by a speaker of its own; or with none, itself."""
+    """Returns an utterance for each of the channels, by a speaker of its own; or with none, itself."""
     return [
         replace(
             utterance,
@@ -77,6 +79,6 @@ def by_channel(utterance: Utterance, channels: Sequence[int]) -> list[Utterance]
 
 
 def whole_id(utterance: Utterance) -> str:
-    """The id that it had before any `by_channel`."""
+    """Returns the id that it had before any `by_channel`."""
     is_part = utterance.speaker == f"channel {(utterance.channel or 0) + 1} of {utterance.audio}"
     return utterance.id.rpartition("-")[0] if is_part else utterance.id

@@ -51,7 +51,7 @@ def add_noise(
     seed: int = 0,
     stretch: tuple[float, float] = (0.0, 1.0),
 ) -> Corpus:
-    """Mix one of `noises` into each utterance, and record the SNR as `conditions["snr"]`.
+    """Mixes one of `noises` into each utterance, and record the SNR as `conditions["snr"]`.
 
     A noise is "white", "pink", "car" or an audio file. The SNR, defined in
     `segjax.features.noise`, is uniform over `snrs` = (low, high) dB. `stretch` is the share of
@@ -71,7 +71,7 @@ def add_noise(
 
 
 def telephone(corpus: Corpus, seed: int) -> Corpus:
-    """Limit the band to 300–3400 Hz, and give each speaker a spectral tilt of their own."""
+    """Limits the band to 300–3400 Hz, and give each speaker a spectral tilt of their own."""
     calls = (
         _by_telephone(u, _generator(seed, "telephone", u.speaker or u.id))
         for u in corpus.utterances
@@ -80,8 +80,8 @@ def telephone(corpus: Corpus, seed: int) -> Corpus:
 
 
 def multi_condition(corpus: Corpus, seed: int) -> Corpus:
-    """Each utterance with its own draw of a room, a noise and a telephone, any of which may be
-    absent. The noise is coloured, or a babble of the corpus's own speech.
+    """Returns each utterance with its own draw of a room, a noise and a telephone, any of which may
+    be absent. The noise is coloured, or a babble of the corpus's own speech.
 
     The speakers lose their names, since their utterances no longer share a channel.
     """
@@ -177,7 +177,7 @@ def _open_noise(name: str, stretch: tuple[float, float]) -> _Noise:
 
 
 def _babble(corpus: Corpus, rate: int = 16_000) -> _Noise:
-    """Several voices at once, from utterances all through the corpus."""
+    """Returns several voices at once, from utterances all through the corpus."""
     size, voices = _BABBLE_SECONDS * rate, []
     for share in np.array_split(np.arange(len(corpus)), min(_BABBLE_VOICES, len(corpus))):
         some = (corpus.utterances[index] for index in share[:: -(-len(share) // 8)])
@@ -190,7 +190,7 @@ def _recorded_noise(name: str, part: Samples) -> _Noise:
     at_rate = cache(partial(resample, part))
 
     def draw(count: int, rate: int, rng: np.random.Generator) -> np.ndarray:
-        """A random piece; the stretch repeats only if it is shorter than the utterance."""
+        """Returns a random piece; the stretch repeats only if it is shorter than the utterance."""
         noise = at_rate(rate).values
         start = rng.integers(len(noise) - count + 1 if count <= len(noise) else len(noise))
         return noise[(start + np.arange(count)) % len(noise)]

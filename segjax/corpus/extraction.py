@@ -50,12 +50,12 @@ class Features:
         return self.shift.shape[1]
 
     def __getitem__(self, index: int) -> np.ndarray:
-        """[T, F] one utterance's normalised features, on the host."""
+        """Returns [T, F] one utterance's normalised features, on the host."""
         return (self.stored[index] - self.shift[index]) / self.scale[index]
 
 
 def resolve_rate(front_end: FrontEnd, utterances: Sequence[Utterance]) -> FrontEnd:
-    """Fill in `sample_rate`: the commonest rate, at most 16 kHz; None for ready-made features."""
+    """Fills in `sample_rate`: the commonest rate, at most 16 kHz; None for ready-made features."""
     recorded = [utterance for utterance in utterances if utterance.features is None]
     if not recorded:
         return dataclasses.replace(front_end, sample_rate=None)
@@ -76,7 +76,7 @@ def extract(
     measures: tuple[str, ...] = (),
     cache_dir: Path | str | None = None,
 ) -> Features:
-    """Every utterance's features, or one InputError that lists those that cannot be read.
+    """Returns every utterance's features, or one InputError that lists those that cannot be read.
 
     Audio needs a front end with a sample rate: see `resolve_rate`. A speaker's mean and variance
     come from the utterances given here. measures: of "snr" in dB and "pitch" in Hz, those wanted.
@@ -127,7 +127,7 @@ def extract(
 
 
 def _with_moments(group: Sequence[Loaded], front_end: FrontEnd) -> Iterator[tuple]:
-    """Each item with the frames to keep, and their moments with and without long pauses."""
+    """Yields each item with the frames to keep, and their moments with and without long pauses."""
     kept, rows = [], []
     arrays: list[np.ndarray] = []
     for item in group:
@@ -160,7 +160,7 @@ def _warn_of_another_hop(utterances: Sequence[Utterance], front_end: FrontEnd) -
 
 
 def _normalisation_groups(utterances: Sequence[Utterance], front_end: FrontEnd) -> list[Hashable]:
-    """The speaker's name, or the utterance's position where it stands alone.
+    """Returns the speaker's name, or the utterance's position where it stands alone.
 
     A tier's name, such as "interviewer", holds only within its recording.
     """
@@ -172,7 +172,7 @@ def _normalisation_groups(utterances: Sequence[Utterance], front_end: FrontEnd) 
 
 
 def _compute_all(items: Iterable[Loaded], front_end: FrontEnd) -> Iterator[tuple]:
-    """`_with_moments`, for groups of utterances that are computed together."""
+    """Yields `_with_moments`, for groups of utterances that are computed together."""
     group, size, first = [], 0, None
     for item in items:
         values = item.entry.values

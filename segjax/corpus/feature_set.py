@@ -53,13 +53,15 @@ class FeatureSet:
         return np.array([name in (self.transforms or ()) for name in self.voices], bool)
 
     def only(self, chosen: np.ndarray) -> "FeatureSet":
-        """With no frames but in the `chosen` [U] utterances, so that searches pass the rest by."""
+        """Returns the speech with no frames but in the `chosen` [U] utterances, so that searches
+        pass the rest by.
+        """
         lengths = self.features.lengths * chosen
         return replace(self, features=replace(self.features, lengths=lengths))
 
 
 def voice(utterance: Utterance) -> str:
-    """Whose transform an utterance gets. Without a speaker's name it has its own."""
+    """Returns whose transform an utterance gets. Without a speaker's name it has its own."""
     if not utterance.speaker:
         return f"utterance {utterance.id}"
     within = f" in {utterance.recording}" if utterance.speaker == utterance.tier else ""
@@ -79,7 +81,9 @@ def read_features(
     known_speakers: Sequence[str] = (),
     pitch: bool = False,
 ) -> FeatureSet:
-    """names: the conditions. The SNR is "given", "blind", or left at 0 for a search to find.
+    """Returns the utterances with their features.
+
+    names: the conditions. The SNR is "given", "blind", or left at 0 for a search to find.
 
     pitch: whether it should follow them, if the front end is one for audio.
     """
@@ -101,6 +105,9 @@ def read_features(
 
 
 def frames_of(mark: Span, frames: int, front_end: FrontEnd) -> tuple[int, int]:
-    """A mark's frames. One that holds no frame's centre borrows the nearest, so none is lost."""
+    """Returns a mark's frames.
+
+    One that holds no frame's centre borrows the nearest, so none is lost.
+    """
     first = min(front_end.boundary_frame(mark.start), max(frames - 1, 0))
     return first, min(max(front_end.boundary_frame(mark.end), first + 1), frames)

@@ -71,7 +71,10 @@ class ArrayStore:
 
 
 def cache_path(folder: Path, digest: str, front_end: FrontEnd, measures: tuple[str, ...]) -> Path:
-    """The file for this content under these settings. Normalisation comes after the cache."""
+    """Returns the file for this content under these settings.
+
+    Normalisation comes after the cache.
+    """
     levelled = "none" if front_end.normalise == "none" else "utterance"
     settings = dataclasses.replace(front_end, normalise=levelled, normalise_variance=False)
     key = hashlib.sha256(repr((_CACHE_VERSION, digest, settings, measures)).encode()).hexdigest()
@@ -79,7 +82,7 @@ def cache_path(folder: Path, digest: str, front_end: FrontEnd, measures: tuple[s
 
 
 def read_entry(path: Path) -> Entry | None:
-    """The cached entry, or None if it is absent or damaged and must be computed again."""
+    """Returns the cached entry, or None if it is absent or damaged and must be computed again."""
     try:
         arrays = safetensors.numpy.load(path.read_bytes())
         numbers = (tuple(arrays["measured"]), Survey(*arrays["survey"]))
@@ -89,7 +92,7 @@ def read_entry(path: Path) -> Entry | None:
 
 
 def write_entry(path: Path, entry: Entry) -> None:
-    """Write under a name of its own, then rename: several jobs may share one cache."""
+    """Writes under a name of its own, then rename: several jobs may share one cache."""
     arrays = {key: np.asarray(value) for key, value in entry._asdict().items()}
     partial_path = path.with_suffix(f".{os.urandom(8).hex()}.partial")
     try:

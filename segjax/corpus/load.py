@@ -32,7 +32,7 @@ _HEADERS_READ = 200
 
 
 def load_corpus(path: str | Path, split: str | None = None, **options: Any) -> Corpus:
-    """Read a corpus's lists and transcripts; its audio is read later, when needed.
+    """Reads a corpus's lists and transcripts; its audio is read later, when needed.
 
     `split` of None or "all" takes everything, and a corpus without splits is always used whole.
     `options` are the fields of `Reading`, such as `lexicon`, `ngram`, `encoding` and `sex`.
@@ -56,7 +56,7 @@ def load_corpus(path: str | Path, split: str | None = None, **options: Any) -> C
 
 
 def summary(corpus: Corpus) -> str:
-    """The layout and size. The hours come from a sample of the audio files' headers."""
+    """Returns the layout and size. The hours come from a sample of the audio files' headers."""
     utterances, count = corpus.utterances, len(corpus)
     whole = [u for u in utterances if u.end is None]
     sample = whole[:: len(whole) // _HEADERS_READ + 1]
@@ -85,7 +85,8 @@ def corpus_from_arrays(
     conditions: Mapping[str, Sequence[float]] | None = None,
     lexicon: Lexicon | str | Path | None = None,
 ) -> Corpus:
-    """A corpus of audio [samples] or [samples, channels], or without `sample_rate` features [T, F].
+    """Returns a corpus of audio [samples] or [samples, channels], or without `sample_rate` features
+    [T, F].
 
     A text is a string of words, or a sequence of labels. `conditions` maps a name, such as "snr",
     to one number for each utterance.
@@ -125,7 +126,7 @@ def corpus_from_arrays(
 
 
 def _recognise(path: Path, reading: Reading, split: str) -> Corpus:
-    """The first layout that fits, from the most particular."""
+    """Returns the first layout that fits, from the most particular."""
     named = (layout.read(path, reading) for layout in (kaldi, sphinx, timit, librispeech))
     try:
         if not path.exists():
@@ -187,7 +188,7 @@ def _of_sex(
 
 
 def _report_vocabulary_gaps(corpus: Corpus, ngram_source: str | Path) -> None:
-    """Warn where the n-gram disagrees with the transcripts or with the lexicon."""
+    """Warns where the n-gram disagrees with the transcripts or with the lexicon."""
     if corpus.ngram is None:
         return
     said = in_words_of(
@@ -209,7 +210,7 @@ def _words(text: Any) -> tuple[str, ...] | None:
 
 
 def _mono(values: np.ndarray, rate: int, origin: str) -> np.ndarray:
-    """Samples with full scale at 1. Unsigned PCM is centred on half its range."""
+    """Returns samples with full scale at 1. Unsigned PCM is centred on half its range."""
     is_audio = values.ndim == 1 or (values.ndim == 2 and values.shape[1] < values.shape[0])
     if not is_audio or values.size == 0 or values.dtype.kind not in "fiu":
         raise InputError(

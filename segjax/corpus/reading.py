@@ -63,7 +63,7 @@ def load_all(
     measures: tuple[str, ...],
     cache: Path | None,
 ) -> Iterator[Loaded]:
-    """Yield each utterance. After a failure, read on only to find the other failures."""
+    """Yields each utterance. After a failure, read on only to find the other failures."""
     causes, channels = {}, {}
     for utterance in progress(utterances, "features"):
         try:
@@ -136,7 +136,10 @@ def _load_ready_made(
 
 
 def _audio_digest(source: Samples, utterance: Utterance) -> str:
-    """An effect is known by its `fingerprint` text if it has one, and otherwise by its output."""
+    """Returns a hash of the audio and its effects.
+
+    An effect is known by its `fingerprint` text if it has one, and otherwise by its output.
+    """
     digest = streaming.new_digest(source.rate)
     digest.update(np.ascontiguousarray(source.values))
     fingerprints = [getattr(effect, "fingerprint", None) for effect in utterance.effects]

@@ -14,7 +14,9 @@ logger = logging.getLogger(__name__)
 
 
 def speaker_folds(corpus: Corpus, count: int, seed: int = 0) -> list[tuple[Corpus, Corpus]]:
-    """`count` pairs (rest, held) that hold each utterance out once, balanced in size and sex."""
+    """Returns `count` pairs (rest, held) that hold each utterance out once, balanced in size and
+    sex.
+    """
     if not 2 <= count <= len(corpus):
         raise InputError(f"cannot make {count} folds of {len(corpus)} utterances")
     folds: list[list[int]] = [[] for _ in range(count)]
@@ -29,7 +31,7 @@ def speaker_folds(corpus: Corpus, count: int, seed: int = 0) -> list[tuple[Corpu
 
 
 def hold_out(corpus: Corpus, share: float = 0.15, seed: int = 0) -> tuple[Corpus, Corpus]:
-    """(rest, held): about `share` of the utterances are held, and neither part is empty."""
+    """Returns (rest, held): about `share` of the utterances are held, and neither part is empty."""
     if not 0 < share < 1 or len(corpus) < 2:
         raise InputError(f"cannot hold out a share of {share} of {len(corpus)} utterances")
     # Spreading each stratum evenly along one order keeps any prefix of it in proportion.
@@ -45,7 +47,8 @@ def hold_out(corpus: Corpus, share: float = 0.15, seed: int = 0) -> tuple[Corpus
 
 
 def _strata(corpus: Corpus, needed: int, seed: int) -> list[list[list[int]]]:
-    """Shuffled groups of utterance indices that stay together, in strata to be shared evenly.
+    """Returns shuffled groups of utterance indices that stay together, in strata to be shared
+    evenly.
 
     A group is a speaker and a stratum a sex; failing that, an utterance and a transcript.
     """

@@ -21,7 +21,7 @@ LONG_SAMPLES = 1 << 22
 
 
 def new_digest(rate: int) -> Any:
-    """The hash that an utterance's samples are added to. Stored fingerprints rely on it."""
+    """Returns the hash that an utterance's samples are added to. Stored fingerprints rely on it."""
     return hashlib.sha256(f"{rate} Hz".encode())
 
 
@@ -44,7 +44,7 @@ class Stream:
         return self._digest
 
     def features(self, front_end: FrontEnd) -> tuple[np.ndarray, Survey]:
-        """[T, F] as `compute_features` gives for all the samples at once; and their survey."""
+        """Returns [T, F] as `compute_features` gives for all the samples at once; and their survey."""
         whole = survey(self._resampled(front_end.rate), front_end)
         compute = functools.partial(compute_features, front_end=front_end, surveys=[whole])
         margin, parts = DELTA_REACH * front_end.deltas, []
@@ -78,7 +78,7 @@ class Stream:
 
 @contextmanager
 def opened(utterance: Utterance) -> Iterator[Stream | None]:
-    """The utterance's stream, or None if its audio is not in a file."""
+    """Yields the utterance's stream, or None if its audio is not in a file."""
     if not isinstance(utterance.audio, Path | str):
         yield None
         return

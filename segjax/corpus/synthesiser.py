@@ -45,7 +45,9 @@ PHONES = {
 def synthesise(
     labels: Sequence[str], voice: Voice, rng: np.random.Generator
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Samples [N] of P phones at no particular level, and their boundaries [P + 1] in seconds."""
+    """Returns samples [N] of P phones at no particular level, and their boundaries [P + 1] in
+    seconds.
+    """
     formants, voicing, friction, seconds = map(
         np.array, zip(*(PHONES[label] for label in labels), strict=True)
     )
@@ -68,7 +70,7 @@ def synthesise(
 
 
 def _glide(targets: np.ndarray, edges: np.ndarray, share: float, times: np.ndarray) -> np.ndarray:
-    """Hold each phone's target, but spend `share` of the phone at each end moving to the next."""
+    """Holds each phone's target, but spend `share` of the phone at each end moving to the next."""
     margins = share * np.diff(edges)
     knots = np.stack([edges[:-1] + margins, edges[1:] - margins], axis=1)
     return np.interp(times, knots.ravel(), np.repeat(targets, 2))
@@ -83,7 +85,7 @@ def _resonances(formants: np.ndarray) -> np.ndarray:
 
 
 def _filter(source: np.ndarray, responses: np.ndarray) -> np.ndarray:
-    """Filter the window around sample t·hop by `responses[t]`, and add the overlapping results."""
+    """Filters the window around sample t·hop by `responses[t]`, and add the overlapping results."""
     count = len(responses)
     padded = np.zeros((count + 1) * _HOP)
     padded[_HOP : _HOP + len(source)] = source

@@ -37,7 +37,9 @@ def synthetic_corpus(
     snrs: tuple[float, float] = SNR_RANGE,
     hurried: bool = False,
 ) -> Corpus:
-    """10 × `voices` × `takes` utterances at 8 kHz: each voice begins `takes` with each word.
+    """Returns 10 × `voices` × `takes` utterances at 8 kHz.
+
+    Each voice begins `takes` with each word.
 
     An utterance has 1 to `max_words` words, with silence at both ends. The last third of the
     voices (at least one, if there are two) is the "test" split, and the rest is "train".
@@ -57,8 +59,8 @@ def synthetic_corpus(
             others = rng.integers(len(vocabulary), size=rng.integers(max_words))
             words = (first, *(vocabulary[other] for other in others))
             rate = rng.choice([1.0, _FAST]) * rng.lognormal(0, 0.05) if hurried else 1.0
-            manner = voice._replace(tempo=voice.tempo * rate, reach=1 / rate)
-            utterance = _speak(f"{speaker}-{index:03d}", words, manner, snrs, rng)
+            speaking = voice._replace(tempo=voice.tempo * rate, reach=1 / rate)
+            utterance = _speak(f"{speaker}-{index:03d}", words, speaking, snrs, rng)
             known = {**utterance.conditions, **({"rate": float(rate)} if hurried else {})}
             utterances.append(replace(utterance, speaker=speaker, split=split, conditions=known))
     lexicon = LEXICON if max_words > 1 else None
@@ -66,7 +68,7 @@ def synthetic_corpus(
 
 
 def synthetic_sentence() -> Utterance:
-    """Seven words in little noise, to try an aligner on."""
+    """Returns seven words in little noise, to try an aligner on."""
     words = ("mean", "men", "did", "said", "man", "bad", "seed")
     voice = Voice(pitch=120, formant_scales=np.ones(3), tempo=1.0)
     return _speak("sentence", words, voice, (35.0, 35.0), np.random.default_rng(0))

@@ -17,12 +17,16 @@ SPOKEN_NOISE = "spn"  # the phone of unknown words, as Kaldi and the Montreal Fo
 
 
 def in_words_of(lexicon: Lexicon, utterances: Sequence[Utterance]) -> tuple[Utterance, ...]:
-    """The utterances with the lexicon's spellings. Unknown words lose only their punctuation."""
+    """Returns the utterances with the lexicon's spellings.
+
+    Unknown words lose only their punctuation.
+    """
     return _respelt(utterances, Normaliser(lexicon).words)
 
 
 def for_training(corpus: Corpus, lexicon: Lexicon | None, learn_unknown: bool = False) -> Corpus:
-    """The corpus with one spelling for each word: the lexicon's, or without one the commonest.
+    """Returns the corpus with one spelling for each word: the lexicon's, or without one the
+    commonest.
 
     learn_unknown: unknown words become `<unk>`, which the corpus's lexicon gains if it lacks it.
     An utterance with no known word stays as it is.

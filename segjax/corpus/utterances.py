@@ -1,7 +1,7 @@
 """What a corpus is, whatever layout it was read from."""
 
 import sys
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, Generic, TypeVar
@@ -91,14 +91,22 @@ class Corpus:
         return len(self.utterances)
 
     def language_digest(self) -> bytes:
-        """The lexicon and n-gram, for fingerprints. Saved ones rely on these very bytes."""
+        """Returns the lexicon and n-gram, for fingerprints. Saved ones rely on these very bytes."""
         lexicon, ngram = sorted((self.lexicon or {}).items()), self.ngram and self.ngram.to_json()
         return ascii((lexicon, ngram)).encode()
 
 
 def where(utterance: Utterance) -> str:
-    """How messages name an utterance."""
+    """Returns how messages name an utterance."""
     return f"{utterance.origin}: utterance {utterance.id}".removeprefix(": ")
+
+
+def by_speaker(utterances: Iterable[Utterance]) -> dict[str, list[Utterance]]:
+    """Returns each speaker's utterances, in order. One without a speaker stands alone."""
+    groups: dict[str, list[Utterance]] = {}
+    for utterance in utterances:
+        groups.setdefault(utterance.speaker or utterance.id, []).append(utterance)
+    return groups
 
 
 def transcript_fault(utterance: Utterance, lexicon: Mapping[str, object] | None) -> str | None:

@@ -65,7 +65,7 @@ def validate(
 
 
 def _of_signal(u: Utterance, hop: float, rates: Counter[int]) -> tuple[float, list[tuple]]:
-    """The utterance's seconds, and what is amiss with its audio or features."""
+    """Returns the utterance's seconds, and what is amiss with its audio or features."""
     if u.features is not None:
         return len(checked_features(np.asarray(u.ready_features()), u.origin)) * hop, []
     faults: list[tuple] = []

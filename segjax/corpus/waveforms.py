@@ -20,12 +20,12 @@ from segjax.formats.records import Samples
 
 
 def load_samples(utterance: Utterance, rate: int | None = None) -> Samples:
-    """An utterance's audio, cut to its start and end, at `rate` and with its effects."""
+    """Returns an utterance's audio, cut to its start and end, at `rate` and with its effects."""
     return render(source_samples(utterance), utterance, rate)
 
 
 def source_samples(utterance: Utterance) -> Samples:
-    """An utterance's audio as it was recorded, cut to its start and end."""
+    """Returns an utterance's audio as it was recorded, cut to its start and end."""
     audio, name = utterance.audio, f"utterance {utterance.id}"
     if audio is None:
         raise InputError(f"{name}: has no audio")
@@ -47,7 +47,7 @@ def source_samples(utterance: Utterance) -> Samples:
 
 
 def source_rate(utterance: Utterance) -> int:
-    """The rate of an utterance's recording. Of a file, only the header is read."""
+    """Returns the rate of an utterance's recording. Of a file, only the header is read."""
     if not isinstance(utterance.audio, Path | str):
         return source_samples(utterance).rate
     with open_sound(utterance.audio) as sound:
@@ -56,7 +56,7 @@ def source_rate(utterance: Utterance) -> int:
 
 
 def recording_seconds(utterance: Utterance) -> float:
-    """The length of the whole recording that an utterance is part of."""
+    """Returns the length of the whole recording that an utterance is part of."""
     if not isinstance(utterance.audio, Path | str):
         values, rate = source_samples(replace(utterance, start=None, end=None))
         return len(values) / rate
@@ -65,7 +65,7 @@ def recording_seconds(utterance: Utterance) -> float:
 
 
 def render(source: Samples, utterance: Utterance, rate: int | None) -> Samples:
-    """Resample, then apply the effects: in this order an SNR holds in the band a model hears."""
+    """Returns the audio resampled, and then with its effects, so that an SNR holds in its band."""
     samples = resample(source, rate or source.rate)
     for effect in utterance.effects:
         samples = resample(effect(samples), samples.rate)

@@ -18,7 +18,7 @@ _BUILT_IN = frozenset(FAMILIES)
 
 
 def register_family(name: str, family: Family) -> None:
-    """Make a family known as `model=name`, to training, to saved models and to the commands."""
+    """Makes a family known as `model=name`, to training, to saved models and to the commands."""
     if not isinstance(family, Family) or not hasattr(family.parameters, "_fields"):
         raise InputError(f"{name}: needs a Family whose parameters are a NamedTuple")
     if not issubclass(family.options, ModelOptions):

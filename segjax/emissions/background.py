@@ -25,7 +25,9 @@ class Background(NamedTuple):
     allowance: float
 
     def scores(self, sample: Array) -> tuple[Array, Array]:
-        """[T] or [D, T] any speech and any sound, from the `states`' scores [K, T] or [D, K, T]."""
+        """Returns [T] or [D, T] any speech and any sound, from the `states`' scores [K, T] or [D,
+        K, T].
+        """
         frames = jnp.arange(1, len(sample) + 1)[:, None] if sample.ndim > 2 else 1
         speech, pause = (  # each frame pays for the choice of a state, in a segment too
             jax.nn.logsumexp(sample, -2, where=kind[:, None]) - frames * jnp.log(kind.sum().clip(1))

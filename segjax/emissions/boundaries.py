@@ -52,7 +52,7 @@ class Boundaries(NamedTuple):
 
 
 def sample_scores(shapes: Shapes, frames: Array) -> Array:
-    """[T, U, L, M] every frame's log density as every sample of every unit.
+    """Returns [T, U, L, M] every frame's log density as every sample of every unit.
 
     With diagonal covariances a segment's density is a sum of L of these, so one matrix product
     serves all boundaries. Each frame's best is subtracted: an odd frame then favours no path.
@@ -63,13 +63,13 @@ def sample_scores(shapes: Shapes, frames: Array) -> Array:
 
 
 def middles(starts: Array, stop: Array) -> Array:
-    """[L, P] the resampling F(·): the middle frame of each state, from their first frames."""
+    """Returns [L, P] the resampling F(·): the middle frame of each state, from their first frames."""
     lasts = jnp.concatenate([starts[1:], stop[None]]) - 1
     return jnp.maximum(starts + lasts, 0) >> 1  # marks that no path has set are 0
 
 
 def shape_scores(shapes: Shapes, table: Array, unit: Array, frames: Array) -> Array:
-    """[P] log P_s[F(O_r ... O_u)] for P tokens of `unit` [P], sampled at `frames` [L, P]."""
+    """Returns [P] log P_s[F(O_r ... O_u)] for P tokens of `unit` [P], sampled at `frames` [L, P]."""
     units, places, size = table.shape[1:]
     rows = (frames * units + unit) * places + np.arange(places)[:, None]
     flat = table.reshape(-1, size)  # whole rows are the fastest thing to gather
@@ -82,7 +82,9 @@ def shape_scores(shapes: Shapes, table: Array, unit: Array, frames: Array) -> Ar
 
 
 def length_scorer(lengths: Lengths, index: Array) -> Callable[[Array], Array]:
-    """frames [P] → [P] log P_d for tokens of `index` [P], relative to that of the mean length."""
+    """Returns a function: frames [P] → [P] log P_d for tokens of `index` [P], relative to that of
+    the mean length.
+    """
     shape, rate = lengths.shape[index], lengths.rate[index]
 
     def score(frames: Array) -> Array:
@@ -100,7 +102,10 @@ def fit(
     spellings: Sequence[Sequence[int]],
     rng: np.random.Generator,
 ) -> Boundaries:
-    """places: the states in a unit of speech. spellings: each word's units."""
+    """Returns the segment scores that fit an alignment.
+
+    places: the states in a unit of speech. spellings: each word's units.
+    """
     firsts, frames = clustering.runs(alignment.opens_unit)
     unit = alignment.unit[firsts]
     count = len(alignment.owners)
@@ -116,7 +121,7 @@ def fit(
 def _fit_lengths(
     frames: np.ndarray, key: np.ndarray, mean: np.ndarray, variance: np.ndarray
 ) -> Lengths:
-    """Moment estimates for each key, drawn towards a prior mean and variance."""
+    """Returns moment estimates for each key, drawn towards a prior mean and variance."""
     count = np.bincount(key, minlength=len(mean)) + _PRIOR_TOKENS
     first = (np.bincount(key, frames, len(mean)) + _PRIOR_TOKENS * mean) / count
     second = (np.bincount(key, frames**2, len(mean)) + _PRIOR_TOKENS * (variance + mean**2)) / count
@@ -125,7 +130,10 @@ def _fit_lengths(
 
 
 def _fit_words(alignment: Alignment, units: Lengths, spellings: Sequence[Sequence[int]]) -> Lengths:
-    """A word's prior is the sum of its units, so an unseen word has a duration too."""
+    """Returns the words' durations.
+
+    A word's prior is the sum of its units, so an unseen word has a duration too.
+    """
     mean, variance = (np.asarray(units.shape / units.rate**power) for power in (1, 2))
     priors = (
         np.array([x[list(spelling)].sum() for spelling in spellings]) for x in (mean, variance)

@@ -51,7 +51,7 @@ class Statistics(NamedTuple):
 
 
 def squared_distances(parameters: Centres, frames: Array) -> Array:
-    """[M, S, T] y² = Σ_f metric_f (x_f − μ_f)²."""
+    """Returns [M, S, T] y² = Σ_f metric_f (x_f − μ_f)²."""
     centre, metric = parameters.centre.swapaxes(0, 1), parameters.metric.value
     cross = einsum("msf,tf->mst", centre * metric, frames)
     squares = (metric * centre**2).sum(-1)[..., None] + (metric * frames**2).sum(-1)
@@ -76,7 +76,10 @@ def accumulate(
 
 
 def update(parameters: Centres, statistics: Statistics, options: ModelOptions) -> Centres:
-    """μ is the mean frame, and ρ the mean distance from the centre that collected the frames."""
+    """Returns the M-step's centres.
+
+    μ is the mean frame, and ρ the mean distance from the centre that collected the frames.
+    """
     count = statistics.occupancy
     rho = average(statistics.distance, count, parameters.mean_distance)
     return parameters._replace(
@@ -93,7 +96,9 @@ def _least_distance(metric: Array | np.ndarray, options: ModelOptions) -> Array:
 def initialise(
     gaussians: gmm.Gaussians, alignment: Alignment, options: ModelOptions, rng: np.random.Generator
 ) -> Centres:
-    """The Gaussians' means as centres, and the inverse of their pooled variance as the metric."""
+    """Returns the Gaussians' means as centres, and the inverse of their pooled variance as the
+    metric.
+    """
     weight, centre, variance = map(np.asarray, gaussians)
     metric = 1 / (weight[..., None] * variance).sum(1).mean(0)
     rho = np.full(weight.shape, np.sqrt(len(metric)), np.float32)
@@ -109,7 +114,10 @@ def initialise(
 
 
 def diagnose(parameters: Centres, options: ModelOptions) -> list[str]:
-    """The densities are so flat that EM shares a frame almost evenly, and the centres merge."""
+    """Returns a warning if a state's centres have merged.
+
+    The densities are so flat that EM shares a frame almost evenly, and the centres merge.
+    """
     weight, centre, rho, metric = map(np.asarray, jax.tree.leaves(parameters))
     middle = (weight[..., None] * centre).sum(1, keepdims=True)
     spread = np.sqrt((weight * (metric * (centre - middle) ** 2).sum(-1)).sum(1))

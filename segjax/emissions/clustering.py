@@ -34,12 +34,15 @@ def _lloyd(points: np.ndarray, centres: np.ndarray) -> np.ndarray:
 
 
 def k_means(points: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
-    """Lloyd's algorithm from distinct random points."""
+    """Returns each point's cluster, by Lloyd's algorithm from distinct random points."""
     return _lloyd(points, points[rng.choice(len(points), count, replace=False)])
 
 
 def lbg(points: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
-    """Linde, Buzo and Gray: split the largest clusters in two, refine, and repeat."""
+    """Returns each point's cluster.
+
+    Linde, Buzo and Gray: split the largest clusters in two, refine, and repeat.
+    """
     labels = np.zeros(len(points), int)
     for _ in range(int(np.ceil(np.log2(count)))):
         centres = means(points, labels)
@@ -52,7 +55,7 @@ def lbg(points: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
 
 
 def groups(keys: np.ndarray, count: int) -> list[np.ndarray]:
-    """For each key below `count`, the indices that hold it."""
+    """Returns, for each key below `count`, the indices that hold it."""
     order = np.argsort(keys, kind="stable")
     return np.split(order, np.cumsum(np.bincount(keys, minlength=count))[:-1])
 
@@ -65,7 +68,10 @@ def cluster_each(
     method: Clustering,
     rng: np.random.Generator,
 ) -> np.ndarray:
-    """[n] labels that cluster the points of each key apart. Few points get fewer clusters."""
+    """Returns [n] labels that cluster the points of each key apart.
+
+    Few points get fewer clusters.
+    """
     labels = np.zeros(len(points), int)
     for members in groups(keys, keys.max() + 1):
         count = min(size, int(len(members) / max(min_points, 1)))
@@ -77,7 +83,9 @@ def cluster_each(
 def cell_averages(
     values: np.ndarray, keys: np.ndarray, labels: np.ndarray, shape: tuple[int, int], empty: float
 ) -> np.ndarray:
-    """[keys, labels, F] the mean of values [n, F] in each cell; `empty` where there are none."""
+    """Returns [keys, labels, F] the mean of values [n, F] in each cell; `empty` where there are
+    none.
+    """
     cells = groups(keys * shape[1] + labels, shape[0] * shape[1])
     nothing = np.full(values.shape[1], empty)
     rows = [values[members].mean(0, np.float64) if len(members) else nothing for members in cells]
@@ -87,7 +95,7 @@ def cell_averages(
 def gaussians_of(
     points: np.ndarray, keys: np.ndarray, labels: np.ndarray, shape: tuple[int, int], floor: float
 ) -> Gaussians:
-    """One Gaussian for each cluster. A key with no points gets the standard normal."""
+    """Returns one Gaussian for each cluster. A key with no points gets the standard normal."""
     counts = np.zeros(shape, np.float32)
     np.add.at(counts, (keys, labels), 1)
     counts[counts.sum(1) == 0, 0] = 1
@@ -105,12 +113,12 @@ def fit_gaussians(
     method: Clustering,
     rng: np.random.Generator,
 ) -> Gaussians:
-    """[S, M] = `shape` Gaussians, by clustering the frames [n, F] of each state [n]."""
+    """Returns [S, M] = `shape` Gaussians, by clustering the frames [n, F] of each state [n]."""
     labels = cluster_each(frames, state, shape[1], options.min_frames, method, rng)
     return gaussians_of(frames, state, labels, shape, options.variance_floor)
 
 
 def runs(opens: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The first index and the length of each run, from flags [n] on the first elements."""
+    """Returns the first index and the length of each run, from flags [n] on the first elements."""
     firsts = np.flatnonzero(opens)
     return firsts, np.diff(firsts, append=len(opens))

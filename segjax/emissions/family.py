@@ -191,7 +191,7 @@ class Family:
 
 
 def count_floats(parameters: Any, fixed: Collection[str] = (), whole: Collection[str] = ()) -> int:
-    """The size of the arrays but the `fixed` ones, leaving out absent components.
+    """Returns the size of the arrays but the `fixed` ones, leaving out absent components.
 
     whole: arrays that have no axis of components, though they may have the weights' shape.
     """

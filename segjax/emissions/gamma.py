@@ -11,7 +11,7 @@ _LARGEST_SHAPE = 200.0  # identical values would send it to infinity
 
 
 def log_density(value: Array, shape: Array, rate: Array) -> Array:
-    """log of βᵅ x^(α−1) e^(−βx) / Γ(α), for shape α and rate β.
+    """Returns the log of βᵅ x^(α−1) e^(−βx) / Γ(α), for shape α and rate β.
 
     JAX's own takes a logarithm for each pair of a value and a rate, and this one for each value.
     """
@@ -25,7 +25,9 @@ def statistics(values: Array) -> Array:
 
 @jax.jit
 def fit(sums: Array, old_shape: Array, old_rate: Array) -> tuple[Array, Array]:
-    """Shape and rate from summed `statistics` [..., 3]; the old ones where there is no data.
+    """Returns shape and rate from summed `statistics` [..., 3].
+
+    The old ones where there is no data.
 
     Solves log α − ψ(α) = log E[x] − E[log x] by Newton's method in 1/α.
     """

@@ -45,13 +45,15 @@ def powers(frames: Array) -> Array:
 
 
 def natural_factors(mean: Array, variance: Array) -> Array:
-    """[S, M, 2F + 1] log N(x; μ, σ²) = x·μ/σ² − x²/2σ² − ½(μ²/σ² + log 2πσ²), by power of x."""
+    """Returns [S, M, 2F + 1] log N(x; μ, σ²) = x·μ/σ² − x²/2σ² − ½(μ²/σ² + log 2πσ²), by power of
+    x.
+    """
     constant = -0.5 * (mean**2 / variance + jnp.log(variance) + LOG_2PI).sum(-1, keepdims=True)
     return jnp.concatenate([mean / variance, -0.5 / variance, constant], axis=-1)
 
 
 def log_densities(mean: Array, variance: Array, frames: Array) -> Array:
-    """[M, S, T] log N(x; μ, σ²), as a matrix product."""
+    """Returns [M, S, T] log N(x; μ, σ²), as a matrix product."""
     return _product(natural_factors(mean, variance), frames)
 
 
@@ -71,12 +73,12 @@ def score(
 def accumulate(
     parameters: Gaussians, observation: Observation, posterior: Array, options: ModelOptions
 ) -> Array:
-    """[S, M, 2F + 1] Σ_t γ_t(s, m) [x, x², 1]."""
+    """Returns [S, M, 2F + 1] Σ_t γ_t(s, m) [x, x², 1]."""
     return einsum("mst,tk->msk", posterior, powers(observation.frames)).swapaxes(0, 1)
 
 
 def update(parameters: Gaussians, statistics: Array, options: ModelOptions) -> Gaussians:
-    """μ = E[x], σ² = max(E[x²] − μ², floor), w ∝ count."""
+    """Returns the M-step: μ = E[x], σ² = max(E[x²] − μ², floor), w ∝ count."""
     size = parameters.mean.shape[-1]
     first, second, count = jnp.split(statistics, [size, 2 * size], axis=-1)
     mean = average(first, count, parameters.mean)
@@ -86,7 +88,9 @@ def update(parameters: Gaussians, statistics: Array, options: ModelOptions) -> G
 
 
 def map_means(parameters: Gaussians, statistics: Array, prior: float = 10.0) -> Gaussians:
-    """The maximum a posteriori means, μ = (τ μ₀ + Σ γ x) / (τ + Σ γ), for a `prior` of τ frames."""
+    """Returns the maximum a posteriori means, μ = (τ μ₀ + Σ γ x) / (τ + Σ γ), for a `prior` of τ
+    frames.
+    """
     first, count = statistics[..., : parameters.mean.shape[-1]], statistics[..., -1:]
     return parameters._replace(mean=(prior * parameters.mean + first) / (prior + count))
 
@@ -95,7 +99,7 @@ def map_means(parameters: Gaussians, statistics: Array, prior: float = 10.0) -> 
 def refit(
     parameters: Gaussians, frames: Array, state: Array, options: ModelOptions, rounds: int = 3
 ) -> Gaussians:
-    """EM for the mixtures alone, on frames [n, F] whose states [n] are known."""
+    """Returns the mixtures after EM on frames [n, F] whose states [n] are known."""
 
     def improve(_: Array, old: Gaussians) -> Gaussians:
         mean, variance = old.mean[state], old.variance[state]
@@ -132,7 +136,7 @@ def split(
 def sample(
     key: Array, state: Gaussians, length: int, conditions: Array, options: ModelOptions
 ) -> Array:
-    """[length, F] independent frames, each from a component of its own."""
+    """Returns [length, F] independent frames, each from a component of its own."""
     choice_key, noise_key = jax.random.split(key)
     chosen = jax.random.categorical(choice_key, mixtures.log_of(state.weight), shape=(length,))
     noise = jax.random.normal(noise_key, (length, state.mean.shape[-1]))
@@ -140,7 +144,10 @@ def sample(
 
 
 def apply_step(parameters: Gaussians, step: Gaussians) -> Gaussians:
-    """Means move in standard deviations; weights and variances move in their logs."""
+    """Returns the moved mixtures.
+
+    Means move in standard deviations; weights and variances move in their logs.
+    """
     return Gaussians(
         mixtures.step_weights(parameters.weight, step.weight),
         parameters.mean + step.mean * jnp.sqrt(parameters.variance),
@@ -149,7 +156,7 @@ def apply_step(parameters: Gaussians, step: Gaussians) -> Gaussians:
 
 
 def _product(factors: Array, frames: Array) -> Array:
-    """[M, S, T] factors · powers."""
+    """Returns [M, S, T] factors · powers."""
     return einsum("smk,tk->smt", factors, powers(frames)).swapaxes(0, 1)
 
 

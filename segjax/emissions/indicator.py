@@ -102,7 +102,7 @@ def check(options: Options, deltas: int) -> None:
 
 
 def measure(frames: Array, given: Array, size: int, options: Options) -> Array:
-    """[T, C] d, from frames [T, F] and the conditions [C] or [T, C].
+    """Returns [T, C] d, from frames [T, F] and the conditions [C] or [T, C].
 
     size: of the features proper. Any further columns are the norms that `reads_norms` asks for.
     """
@@ -128,19 +128,19 @@ def measure(frames: Array, given: Array, size: int, options: Options) -> Array:
 def _measured(
     parameters: Indicators, observation: Observation, options: Options
 ) -> tuple[Array, Observation]:
-    """d, and the observation o that the Gaussians see."""
+    """Returns d, and the observation o that the Gaussians see."""
     frames, size = observation.frames, parameters.mean.shape[-1]
     d = measure(frames, observation.conditions, size, options)
     return d, observation._replace(frames=frames[:, :size])
 
 
 def _positive(d: Array, parameters: Indicators) -> Array:
-    """d for the Gamma densities. A measure that can be negative is shifted up."""
+    """Returns d for the Gamma densities. A measure that can be negative is shifted up."""
     return jnp.maximum(d - jnp.minimum(parameters.low.value, 0), _LEAST_MEASURE)
 
 
 def _grid(options: Options) -> Array:
-    """[G, P] the monomials at the centres of the cells."""
+    """Returns [G, P] the monomials at the centres of the cells."""
     count = len(options.measures)
     centres = (2 * np.arange(_CELLS[count], dtype=np.float32) + 1) / _CELLS[count] - 1
     points = np.stack(np.meshgrid(*[centres] * count, indexing="ij"), axis=-1)
@@ -148,7 +148,7 @@ def _grid(options: Options) -> Array:
 
 
 def _cell(d: Array, parameters: Indicators) -> Array:
-    """[T] the cell that holds each d [T, C]."""
+    """Returns [T] the cell that holds each d [T, C]."""
     cells = _CELLS[d.shape[1]]
     position = (to_unit_range(d, parameters.low.value, parameters.high.value) + 1) * cells / 2
     index = jnp.minimum(position.astype(jnp.int32), cells - 1)
@@ -156,12 +156,12 @@ def _cell(d: Array, parameters: Indicators) -> Array:
 
 
 def _flat(parameters: Indicators) -> gmm.Gaussians:
-    """The K mixtures of each state as one list of K·M Gaussians."""
+    """Returns the K mixtures of each state as one list of K·M Gaussians."""
     return gmm.Gaussians(*(jax.lax.collapse(values, 1, 3) for values in parameters[:3]))
 
 
 def score(parameters: Indicators, observation: Observation, options: Options) -> Components:
-    """[K·M, S, T] eq. 1, with a component for each value of v and each of its Gaussians."""
+    """Returns [K·M, S, T] eq. 1, with a component for each value of v and each of its Gaussians."""
     d, observation = _measured(parameters, observation, options)
     basis = _grid(options)[_cell(d, parameters)]
     log_indicator = softmax.log_posteriors(parameters.exponents, basis)
@@ -182,7 +182,10 @@ def score(parameters: Indicators, observation: Observation, options: Options) ->
 
 
 def lanes(parameters: Indicators, options: Options) -> list[Indicators]:
-    """Figure 4: in the parallel topology a unit has one copy for each value of v."""
+    """Returns the parameters of each copy of a unit.
+
+    Figure 4: in the parallel topology a unit has one copy for each value of v.
+    """
     if options.topology != "parallel":
         return [parameters]
     only = jnp.eye(options.indicator_values)
@@ -203,7 +206,7 @@ def accumulate(
 
 
 def update(parameters: Indicators, statistics: Statistics, options: Options) -> Indicators:
-    """Each of the three terms of eq. 9 has parameters of its own."""
+    """Returns the M-step. Each of the three terms of eq. 9 has parameters of its own."""
     sums = statistics.gaussians.reshape(*parameters.weight.shape, -1)
     gaussians = gmm.update(gmm.Gaussians(*parameters[:3]), sums, options)
     exponents = jax.vmap(softmax.fit, (0, None, 0))(
@@ -216,7 +219,7 @@ def update(parameters: Indicators, statistics: Statistics, options: Options) -> 
 def initialise(
     gaussians: gmm.Gaussians, alignment: Alignment, options: Options, rng: np.random.Generator
 ) -> Indicators:
-    """Section 4: a copy of the trained mixture for each v, then one of the two starts."""
+    """Returns section 4's model: a copy of the trained mixture for each v, and one of two starts."""
     values, (states, _, size) = options.indicator_values, gaussians.mean.shape
     d = measure(jnp.asarray(alignment.frames), jnp.asarray(alignment.conditions), size, options)
     alignment = alignment._replace(frames=alignment.frames[:, :size])
@@ -235,7 +238,7 @@ def initialise(
 def _median_split(
     parameters: Indicators, d: Array, alignment: Alignment, options: Options
 ) -> Indicators:
-    """Linear exponents that cross at the quantiles of each state's first measure."""
+    """Returns linear exponents that cross at the quantiles of each state's first measure."""
     position = np.asarray(to_unit_range(d, parameters.low.value, parameters.high.value))[:, 0]
     values, exponents = options.indicator_values, np.array(parameters.exponents)
     for state, members in enumerate(clustering.groups(alignment.state, len(exponents))):
@@ -248,7 +251,7 @@ def _median_split(
 
 
 def rate_labels(alignment: Alignment, values: int) -> np.ndarray:
-    """[tokens] 0 for the slowest tokens of each unit, up to `values` − 1 for the fastest."""
+    """Returns [tokens] 0 for the slowest tokens of each unit, up to `values` − 1 for the fastest."""
     firsts, lengths = clustering.runs(alignment.opens_unit)
     unit, labels = alignment.unit[firsts], np.zeros(len(firsts), int)
     for members in filter(len, clustering.groups(unit, unit.max() + 1)):
@@ -260,7 +263,7 @@ def rate_labels(alignment: Alignment, values: int) -> np.ndarray:
 def _relabelled(
     parameters: Indicators, d: Array, alignment: Alignment, options: Options
 ) -> Indicators:
-    """Train each copy on the tokens of one rate, and the softmax on those labels."""
+    """Trains each copy on the tokens of one rate, and the softmax on those labels."""
     states, values = parameters.allowed.shape
     label = np.repeat(rate_labels(alignment, values), clustering.runs(alignment.opens_unit)[1])
     copies = gmm.Gaussians(*(jax.lax.collapse(x, 0, 2) for x in parameters[:3]))

@@ -19,18 +19,21 @@ SPLIT_DISTANCE = 0.2  # standard deviations
 
 
 def log_of(probability: Array) -> Array:
-    """log p, with −inf and a zero derivative at p = 0."""
+    """Returns log p, with −inf and a zero derivative at p = 0."""
     positive = probability != 0
     return jnp.where(positive, jnp.log(jnp.where(positive, probability, 1)), -jnp.inf)
 
 
 def log_weights(weight: Array) -> Array:
-    """[S, M] weights as the [M, S, 1] of `Components`."""
+    """Returns [S, M] weights as the [M, S, 1] of `Components`."""
     return log_of(weight).T[..., None]
 
 
 def competing(components: Components, rule: str) -> Array:
-    """[..., M, S, T] the terms that the rule sums or maximises. Absent components never win."""
+    """Returns [..., M, S, T] the terms that the rule sums or maximises.
+
+    Absent components never win.
+    """
     log_weight, log_density = components
     if rule == "max_unweighted":
         return jnp.where(log_weight > -jnp.inf, log_density, -jnp.inf)
@@ -53,7 +56,7 @@ class Mixed(NamedTuple):
 
 
 def mix(components: Components, rule: str) -> Mixed:
-    """Each state's log score under a rule.
+    """Returns each state's log score under a rule.
 
     mix: Σ g_m p(x | m) (eq. 9). max_weighted: max g_m p(x | m) (eq. 10).
     max_unweighted: max p(x | m) (eq. 11).
@@ -69,7 +72,7 @@ def mix(components: Components, rule: str) -> Mixed:
 
 
 def shares(mixed: Mixed, rule: str) -> Array:
-    """[..., M, S, T] each component's share of its state's score."""
+    """Returns [..., M, S, T] each component's share of its state's score."""
     terms = competing(mixed.components, rule)
     if terms.shape[-3] == 1:
         return jnp.ones_like(terms)
@@ -79,13 +82,13 @@ def shares(mixed: Mixed, rule: str) -> Array:
 
 
 def update_weights(old: Array, count: Array) -> Array:
-    """[..., M] each component's share of its state's count."""
+    """Returns [..., M] each component's share of its state's count."""
     total = count.sum(-1, keepdims=True)
     return jnp.where(total < NO_DATA, old, count / jnp.maximum(total, NO_DATA))
 
 
 def average(total: Array, count: Array, old: Array) -> Array:
-    """total / count, or `old` where there was no data."""
+    """Returns total / count, or `old` where there was no data."""
     return jnp.where(count < NO_DATA, old, total / jnp.maximum(count, NO_DATA))
 
 
@@ -97,7 +100,7 @@ def step_weights(weight: Array, step: Array) -> Array:
 def plan_split(
     weight: Array, frames: np.ndarray, wanted: np.ndarray, min_frames: float
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Split each state's heaviest components, towards `wanted` [S]. Results are [S, max wanted].
+    """Splits each state's heaviest components, towards `wanted` [S]. Results are [S, max wanted].
 
     Returns each new component's parent, its weight, and the side (−1, 0, 1) that it moves to.
     A parent with too few frames stays whole, and its twin gets weight 0.

@@ -74,7 +74,9 @@ def network_family(
     context: tuple[int, int] | Callable[[Any], tuple[int, int]] = (0, 0),
     options: type = NetworkOptions,
 ) -> Family:
-    """A family for `register_family`, from a network's two functions. Segjax adds the output layer.
+    """Returns a family for `register_family`, from a network's two functions.
+
+    Segjax adds the output layer.
 
     init(key, features, options) → any pytree, for frames of so many features. Its float arrays are
         trained and saved.
@@ -108,7 +110,10 @@ def initialise(
     ranges: Mapping[str, tuple[float, float]],
     options: NetworkOptions,
 ) -> Network:
-    """A network under which all states score alike. ranges: of each condition in training."""
+    """Returns a network under which all states score alike.
+
+    ranges: of each condition in training.
+    """
     low, high = np.array([*ranges.values()], np.float32).reshape(-1, 2).T
     spread = jnp.array([(high + low) / 2, np.where(high > low, (high - low) / 2, 1)])
 
@@ -131,7 +136,7 @@ def encode(
     options: Any,
     key: Array | None = None,
 ) -> Array:
-    """[T, H] the embeddings of the standardised frames [before + T + after, F]."""
+    """Returns [T, H] the embeddings of the standardised frames [before + T + after, F]."""
     middle, reach = jax.lax.stop_gradient(network.ranges.value)
     conditions = jnp.clip((observation.conditions[: len(middle)] - middle) / reach, -1, 1)
     frames = jnp.hstack([observation.frames, jnp.tile(conditions, (len(observation.frames), 1))])
@@ -156,13 +161,13 @@ def encode(
 
 
 def product(values: Array, matrix: Array) -> Array:
-    """values @ matrix. An accelerator multiplies in bfloat16, and still adds in float32."""
+    """Returns values @ matrix. An accelerator multiplies in bfloat16, and still adds in float32."""
     kind = _precision()
     return jnp.matmul(values.astype(kind), matrix.astype(kind), preferred_element_type=jnp.float32)
 
 
 def logits(network: Network, embedded: Array) -> Array:
-    """[..., S] from embeddings [..., H]."""
+    """Returns [..., S] from embeddings [..., H]."""
     return product(embedded, network.weight.T) + network.bias
 
 

@@ -8,7 +8,7 @@ from jax import Array
 
 
 def exponents(variables: int, degree: int) -> np.ndarray:
-    """[P, C] the monomials of total degree ≤ `degree`. Lower degrees come first."""
+    """Returns [P, C] the monomials of total degree ≤ `degree`. Lower degrees come first."""
     rows = [
         np.bincount(np.array(factors, int), minlength=variables)
         for order in range(degree + 1)
@@ -27,7 +27,7 @@ def monomials(points: Array, degree: int) -> Array:
 
 
 def product_index(variables: int, *degrees: int) -> np.ndarray:
-    """[P₁, P₂, ...] which monomial is the product of one monomial from each polynomial."""
+    """Returns [P₁, P₂, ...] which monomial is the product of one monomial from each polynomial."""
     index = {tuple(row): i for i, row in enumerate(exponents(variables, sum(degrees)))}
     tables = [exponents(variables, degree) for degree in degrees]
     found = [index[tuple(np.sum(rows, axis=0))] for rows in itertools.product(*tables)]
@@ -35,6 +35,6 @@ def product_index(variables: int, *degrees: int) -> np.ndarray:
 
 
 def to_unit_range(values: Array, low: Array, high: Array) -> Array:
-    """Map [low, high] to [−1, 1], and clamp. An empty range maps to 0."""
+    """Maps [low, high] to [−1, 1], and clamp. An empty range maps to 0."""
     half = (high - low) / 2
     return (jnp.clip(values, low, high) - (low + half)) / jnp.where(half > 0, half, 1)

@@ -38,7 +38,7 @@ def parts(tree: Any) -> list[Any]:
 
 
 def per_state(function: Callable[..., Any], tree: Any, *more: Any) -> Any:
-    """Map `function` over the arrays that are for each state, and leave the others alone."""
+    """Maps `function` over the arrays that are for each state, and leave the others alone."""
 
     def apply(part: Any, *others: Any) -> Any:
         return part if is_wrapped(part) else function(part, *others)
@@ -47,7 +47,7 @@ def per_state(function: Callable[..., Any], tree: Any, *more: Any) -> Any:
 
 
 def speaker_rows(tree: Any) -> int:
-    """The rows of its arrays for each speaker; 0 if it has none."""
+    """Returns the rows of its arrays for each speaker; 0 if it has none."""
     return next((len(part.value) for part in parts(tree) if isinstance(part, PerSpeaker)), 0)
 
 
@@ -61,7 +61,7 @@ def of_speaker(tree: Any, speaker: AnyArray | int) -> Any:
 
 
 def zeros_for(statistics: Any, states: int, speakers: int) -> Any:
-    """Empty sums for a whole model, from the shapes of one observation's statistics."""
+    """Returns empty sums for a whole model, from the shapes of one observation's statistics."""
 
     def zeros(part: Any) -> Any:
         if isinstance(part, Shared):
@@ -76,7 +76,7 @@ def zeros_for(statistics: Any, states: int, speakers: int) -> Any:
 
 
 def add_rows(sums: Any, rows: Any, states: Array, speaker: Array) -> Any:
-    """`sums` plus B rows of statistics, each for its own `states` [B, n] and `speaker` [B]."""
+    """Returns `sums` plus B rows of statistics, each for its own `states` [B, n] and `speaker` [B]."""
 
     def add(old: Any, part: Any) -> Any:
         if isinstance(part, Shared):

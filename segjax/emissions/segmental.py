@@ -84,12 +84,12 @@ class Lines(NamedTuple):
 
 
 def time_spread(length: Any) -> Any:
-    """q = Σ u² over a segment of `length` frames."""
+    """Returns q = Σ u² over a segment of `length` frames."""
     return length * (length**2 - 1) / 12
 
 
 def _over_durations(frames: Array, use: Callable[[Array, Array], Array], inputs: Array) -> Array:
-    """Stack use(fits, inputs[d]) over durations, holding one duration's fits at a time.
+    """Stacks use(fits, inputs[d]) over durations, holding one duration's fits at a time.
 
     fits: [5F + 1, T] = [m′, m′², s′, s′², r, 1] for the segment that ends at each frame (eq. 1, 2).
     """
@@ -112,7 +112,9 @@ def _over_durations(frames: Array, use: Callable[[Array, Array], Array], inputs:
 
 
 def _natural(parameters: Trajectories, length: Array) -> Array:
-    """[S, M, 5F + 1] the factors of the fits in the log of eq. 8, for segments of one length."""
+    """Returns [S, M, 5F + 1] the factors of the fits in the log of eq. 8, for segments of one
+    length.
+    """
     _, mu, eta, nu, xi, sigma = parameters
     q = time_spread(length)
     mid_spread, slope_spread = length * eta + sigma, q * xi + sigma
@@ -137,7 +139,7 @@ def prepare(parameters: Trajectories, options: Options) -> Natural | Lines:
 def score(
     parameters: Trajectories | Natural | Lines, observation: Observation, options: Options
 ) -> Components:
-    """[D, M, S, T] eq. 8, with the mid-point and the slope integrated out."""
+    """Returns [D, M, S, T] eq. 8, with the mid-point and the slope integrated out."""
     ready = prepare(parameters, options) if isinstance(parameters, Trajectories) else parameters
     if isinstance(ready, Lines):
         assert options.max_duration is not None
@@ -152,7 +154,8 @@ def score(
 
 
 def _along_lines(lines: Lines, frames: Array, limit: int) -> Array:
-    """[D, M, S, T] Σ_t log N(y_t; μ + ν u_t, σ) = Σ_t (log N(y_t; μ, σ) + u_t y_t ν/σ) − q ν²/2σ.
+    """Returns [D, M, S, T] Σ_t log N(y_t; μ + ν u_t, σ) = Σ_t (log N(y_t; μ, σ) + u_t y_t ν/σ) − q
+    ν²/2σ.
 
     Each frame meets each component once, however many segments it is in.
     """
@@ -172,7 +175,7 @@ def _along_lines(lines: Lines, frames: Array, limit: int) -> Array:
 def accumulate(
     parameters: Trajectories, observation: Observation, posterior: Array, options: Options
 ) -> Array:
-    """[S, D, M, 5F + 1] the fits of all segments, weighted by R·w of eq. 16."""
+    """Returns [S, D, M, 5F + 1] the fits of all segments, weighted by R·w of eq. 16."""
 
     def weigh(fits: Array, shares: Array) -> Array:
         return einsum("kt,mst->kms", fits, shares)
@@ -181,7 +184,10 @@ def accumulate(
 
 
 def update(parameters: Trajectories, statistics: Array, options: Options) -> Trajectories:
-    """Means by eq. 11 and 13, which are exact given the variances. Then the variances."""
+    """Returns the M-step: the means by eq. 11 and 13, and then the variances.
+
+    The means are exact given the variances.
+    """
     weight, mu, eta, nu, xi, sigma = parameters
     by_duration = statistics.swapaxes(0, 1)
     count = by_duration[..., -1:]
@@ -217,7 +223,7 @@ def update(parameters: Trajectories, statistics: Array, options: Options) -> Tra
 def initialise(
     gaussians: gmm.Gaussians, alignment: Alignment, options: Options, rng: np.random.Generator
 ) -> Trajectories:
-    """Section 2.2: k-means on the mid-points of an HMM's segments.
+    """Returns section 2.2's start, by k-means on the mid-points of an HMM's segments.
 
     With constrained mid-points the start is that HMM itself, which is the case η = ν = 0.
     """
@@ -253,7 +259,7 @@ def initialise(
 def sample(
     key: Array, state: Trajectories, length: int, conditions: Array, options: Options
 ) -> Array:
-    """[length, F] one segment: a component, then a line, then frames about it."""
+    """Returns [length, F] one segment: a component, then a line, then frames about it."""
     choice_key, line_key, noise_key = jax.random.split(key, 3)
     chosen = jax.random.categorical(choice_key, mixtures.log_of(state.weight))
     mu, eta, nu, xi, sigma = (values[chosen] for values in state[1:])
@@ -293,7 +299,10 @@ _SENTENCE_DEFAULTS = {
 
 
 def defaults_for(given: Mapping[str, Any], sentences: bool) -> Mapping[str, Any]:
-    """The paper's form loses on sentences. Any of its own options asks for it all the same."""
+    """Returns the paper's form loses on sentences.
+
+    Any of its own options asks for it all the same.
+    """
     as_paper = given.get("mid_point") == "flexible" or {"durations", "slope", "update"} & set(given)
     return _SENTENCE_DEFAULTS if sentences and not as_paper else {}
 

@@ -15,18 +15,18 @@ _SUFFICIENT_GAIN = 1e-4
 
 
 def log_posteriors(coefficients: Array, basis: Array) -> Array:
-    """[..., K, G] log S_v at G points, from coefficients [..., K, P] and monomials [G, P]."""
+    """Returns [..., K, G] log S_v at G points, from coefficients [..., K, P] and monomials [G, P]."""
     return jax.nn.log_softmax(einsum("...kp,gp->...kg", coefficients, basis), axis=-2)
 
 
 def moments(coefficients: Array, basis: Array, counts: Array) -> Array:
-    """[K, P] eq. 10, Σ_g (γ_g(k) − γ_g S_k(d_g)) φ(d_g), for counts γ_g(k) of shape [K, G]."""
+    """Returns [K, P] eq. 10, Σ_g (γ_g(k) − γ_g S_k(d_g)) φ(d_g), for counts γ_g(k) of shape [K, G]."""
     expected = counts.sum(0) * jnp.exp(log_posteriors(coefficients, basis))
     return einsum("kg,gp->kp", counts - expected, basis)
 
 
 def newton_step(coefficients: Array, basis: Array, counts: Array) -> Array:
-    """One step up the concave Σ γ_g(k) log S_k(d_g), halved until it gains enough."""
+    """Returns one step up the concave Σ γ_g(k) log S_k(d_g), halved until it gains enough."""
     counts = counts / jnp.maximum(counts.sum(), 1e-6)
     before = log_posteriors(coefficients, basis)
     free = jnp.exp(before[1:])
@@ -42,11 +42,13 @@ def newton_step(coefficients: Array, basis: Array, counts: Array) -> Array:
 
 
 def newton_trials(curvature: Array, gradient: Array) -> Array:
-    """[trials, P] the Newton step, then its halves: a backtracking search that can be vmapped."""
+    """Returns [trials, P] the Newton step, then its halves: a backtracking search that can be
+    vmapped.
+    """
     ridge = (1e-6 * jnp.trace(curvature) + 1e-9) * jnp.eye(len(gradient))
     return 0.5 ** jnp.arange(_HALVINGS)[:, None] * jnp.linalg.solve(curvature + ridge, gradient)
 
 
 def fit(coefficients: Array, basis: Array, counts: Array, steps: int = 12) -> Array:
-    """[K, P] after `steps` of Newton's method. The objective never falls."""
+    """Returns [K, P] after `steps` of Newton's method. The objective never falls."""
     return jax.lax.fori_loop(0, steps, lambda _, c: newton_step(c, basis, counts), coefficients)

@@ -47,7 +47,10 @@ def init(key: Array, features: int, options: Any) -> dict[str, Any]:
         return jax.random.normal(next(keys), (inputs, outputs)) / inputs**0.5, jnp.zeros(outputs)
 
     def block() -> tuple[list[Array], tuple[Array, Array], Array]:
-        """The taps are separate vectors, since the optimiser treats a matrix as a linear map."""
+        """Returns one block's parameters.
+
+        The taps are separate vectors, since the optimiser treats a matrix as a linear map.
+        """
         taps = 0.3 * jax.random.normal(next(keys), (2 * _REACH + 1, width))
         return list(taps.at[_REACH].add(1)), layer(width, 2 * hidden), jnp.zeros((hidden, width))
 
@@ -86,7 +89,7 @@ def context(options: Options) -> tuple[int, int]:
 
 
 def _delayed(values: Array, reach: int, gap: int) -> list[Array]:
-    """The rows at each of the 2 · reach + 1 delays, which are `gap` rows apart."""
+    """Returns the rows at each of the 2 · reach + 1 delays, which are `gap` rows apart."""
     size = len(values) - 2 * reach * gap
     return [values[n * gap : n * gap + size] for n in range(2 * reach + 1)]
 

@@ -46,25 +46,28 @@ def _from_stay(stay: Array, log_duration: Array | None, learns: Array) -> Timing
 
 
 def frame_timing(stay: np.ndarray) -> Timing:
-    """The ordinary HMM, with the probabilities [S] of staying."""
+    """Returns the ordinary HMM, with the probabilities [S] of staying."""
     loop, leave = np.log(stay, dtype=np.float32), np.log1p(-stay, dtype=np.float32)
     return Timing(*jax.device_put((loop, leave, None, np.ones_like(loop))))
 
 
 def no_timing(states: int) -> Timing:
-    """No transition probabilities: all paths weigh the same."""
+    """Returns a timing with no transition probabilities: all paths weigh the same."""
     return Timing(jnp.zeros(states), jnp.zeros(states), None, jnp.zeros(states))
 
 
 def visit_lengths(alignment: Alignment) -> tuple[np.ndarray, np.ndarray]:
-    """The state and the length of every visit."""
+    """Returns the state and the length of every visit."""
     firsts, lengths = clustering.runs(alignment.opens_state)
     return alignment.state[firsts], lengths
 
 
 def duration_limit(alignment: Alignment, silent: np.ndarray, bounded: bool) -> int:
-    """A limit that most aligned visits to speech states keep to. Time grows with it, and a longer
-    visit can be several segments, so only `bounded` durations need one that nearly all keep to."""
+    """Returns a limit that most aligned visits to speech states keep to.
+
+    Time grows with it, and a longer visit can be several segments, so only `bounded` durations need
+    one that nearly all keep to.
+    """
     state, lengths = visit_lengths(alignment)
     spoken = lengths[~silent[state]] if (~silent[state]).any() else lengths
     usual = np.quantile(spoken, 1 - (_OUTLIERS if bounded else _LONG_VISITS))
@@ -72,7 +75,7 @@ def duration_limit(alignment: Alignment, silent: np.ndarray, bounded: bool) -> i
 
 
 def explicit_timing(alignment: Alignment, silent: np.ndarray, options: ModelOptions) -> Timing:
-    """Duration distributions from an alignment (He and Leich's Mode I). silent: [S]."""
+    """Returns duration distributions from an alignment (He and Leich's Mode I). silent: [S]."""
     limit, states = options.max_duration, len(silent)
     assert limit is not None
     state, lengths = visit_lengths(alignment)
@@ -92,7 +95,9 @@ def explicit_timing(alignment: Alignment, silent: np.ndarray, options: ModelOpti
 
 
 def _bounded(counts: np.ndarray, silent: np.ndarray) -> Array:
-    """Uniform between each state's shortest and longest visits, outliers aside."""
+    """Returns durations that are uniform between each state's shortest and longest visits, outliers
+    aside.
+    """
     total = counts.sum(1, keepdims=True)
     up_to, from_on = counts.cumsum(1), counts[:, ::-1].cumsum(1)[:, ::-1]
     inside = (up_to > _OUTLIERS * total) & (from_on > _OUTLIERS * total)
@@ -102,7 +107,7 @@ def _bounded(counts: np.ndarray, silent: np.ndarray) -> Array:
 
 @jax.jit(static_argnames="kind")
 def _fit_table(old: Array, counts: Array, kind: str) -> Array:
-    """Fit p(d) ∝ d^a e^(bd) on 1..D to counts [S, D]. A geometric distribution has a = 0."""
+    """Fits p(d) ∝ d^a e^(bd) on 1..D to counts [S, D]. A geometric distribution has a = 0."""
     d = jnp.arange(1.0, counts.shape[1] + 1)
     terms = [d / len(d), jnp.log(d)] if kind == "gamma" else [d / len(d)]
     basis = jnp.stack(terms, axis=-1)
@@ -130,7 +135,7 @@ def _fit_table(old: Array, counts: Array, kind: str) -> Array:
 
 
 def update(timing: Timing, statistics: Statistics, options: ModelOptions) -> Timing:
-    """stay = repeats / segments, and p(d) refitted to the expected lengths."""
+    """Returns the M-step: stay = repeats / segments, and p(d) refitted to the expected lengths."""
     stay = average(statistics.loops, statistics.segments.sum(1), jnp.exp(timing.loop))
     table = timing.log_duration
     if table is not None and options.durations in ("gamma", "geometric"):
@@ -143,14 +148,16 @@ def update(timing: Timing, statistics: Statistics, options: ModelOptions) -> Tim
 
 
 def relaxed(timing: Timing) -> Timing:
-    """The fallback when no bounded path fits: forbidden lengths and repeats become merely rare."""
+    """Returns the fallback when no bounded path fits: forbidden lengths and repeats become merely
+    rare.
+    """
     rare = float(np.log(_RARE_REPEAT))
     table = None if timing.log_duration is None else jnp.maximum(timing.log_duration, rare)
     return timing._replace(loop=jnp.maximum(timing.loop, rare), log_duration=table)
 
 
 def sample_visit(timing: Timing, state: int, rng: np.random.Generator) -> list[int]:
-    """The lengths of the segments in one visit."""
+    """Returns the lengths of the segments in one visit."""
     count = rng.geometric(float(jax.nn.sigmoid(timing.leave[state] - timing.loop[state])))
     if timing.log_duration is None:
         return [1] * count

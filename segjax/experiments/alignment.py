@@ -1,7 +1,6 @@
 """How near an aligner puts words to a corpus's marks, and how well it flags wrong transcripts."""
 
 import logging
-from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
@@ -12,7 +11,7 @@ from segjax.alignment.align import align
 from segjax.alignment.quality import OK
 from segjax.alignment.reference import boundary_distances
 from segjax.corpus.effects import add_noise, telephone
-from segjax.corpus.utterances import Corpus
+from segjax.corpus.utterances import Corpus, by_speaker
 from segjax.errors import InputError
 from segjax.experiments.claims import Figures, Tally, error_claim
 from segjax.experiments.report import Report, plain, table, with_interval
@@ -62,10 +61,8 @@ def run(study: Study, options: Options) -> Report:
 
 
 def _first_of_each_speaker(corpus: Corpus, count: int | None) -> Corpus:
-    by_speaker = defaultdict(list)
-    for utterance in corpus.utterances:
-        by_speaker[utterance.speaker].append(utterance)
-    return with_utterances(corpus, (u for own in by_speaker.values() for u in own[:count]))
+    groups = by_speaker(corpus.utterances).values()
+    return with_utterances(corpus, (u for own in groups for u in own[:count]))
 
 
 def _report_boundaries(report: Report, tests: Tests, seeds: Sequence[int], noise: str) -> None:
@@ -166,7 +163,7 @@ def _misjudged(model: Model, corpus: Corpus, seed: int) -> Iterator[tuple[str, b
 
 @contextmanager
 def _without_warnings() -> Iterator[None]:
-    """Spoilt transcripts are meant to fail."""
+    """Silences the aligner, since spoilt transcripts are meant to fail."""
     logger = logging.getLogger("segjax.alignment")
     logger.setLevel(logging.ERROR)
     try:

@@ -84,7 +84,7 @@ def check(folder: Path, places: runs.Places, checking: Checking) -> Verdict:
 def _refuse_in_vain(
     folder: Path, stored: records.Record, checking: Checking, out: Path | None
 ) -> None:
-    """What would fail anyway is refused before the run, which may take hours."""
+    """Refuses what would fail anyway, before a run that may take hours."""
     if (name := stored.flags["experiment"]) not in DRIVERS:
         nearest = f"; the nearest is segjax run {_RETIRED[name]}" if name in _RETIRED else ""
         raise InputError(f"{folder}: there is no study called {name} in this release{nearest}")
@@ -103,7 +103,7 @@ def _broken(stored: Mapping[str, Claim], fresh: Mapping[str, Claim]) -> Iterator
 
 
 def _other_environment(stored: records.Record) -> list[str]:
-    """Other versions and machines may be why a check failed."""
+    """Returns how the versions and the machine differ, which may be why a check failed."""
     here = {**records.versions(), **records.machine()}
     return [
         f"{name}: was {then} and is now {here.get(name)}"

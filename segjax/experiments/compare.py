@@ -52,12 +52,12 @@ def run(study: Study, options: Options) -> Report:
 
 
 def _mixtures() -> dict[str, Family]:
-    """A network has no size to match, so it is compared only if it is named, at its usual size."""
+    """Returns the families but the networks, which have no size to match."""
     return {name: family for name, family in FAMILIES.items() if family.architecture is None}
 
 
 def _unfit_families(study: Study) -> dict[str, str]:
-    """The families that this corpus or front end cannot serve, and why."""
+    """Returns the families that this corpus or front end cannot serve, and why."""
     utterances, causes = [u for part in study.folds[0][:2] for u in part.utterances], {}
     estimated = {"snr"} if all(u.features is None for u in utterances) else set()
     for name, family in _mixtures().items():

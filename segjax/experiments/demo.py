@@ -103,8 +103,8 @@ def run(folder: Path, seed: int = 0) -> Report:
     return report
 
 
-def _fold(seed: int, **manner: Any) -> Fold:
-    corpus = synthetic_corpus(seed, voices=24, takes=3, **manner)
+def _fold(seed: int, **options: Any) -> Fold:
+    corpus = synthetic_corpus(seed, **{"voices": 24, "takes": 3, **options})
     # Without their time marks, the words are learnt from transcripts alone, as a user's would be.
     plain = [dataclasses.replace(u, word_marks=(), phone_marks=()) for u in corpus.utterances]
     parts = ([u for u in plain if u.split == split] for split in ("train", "test"))

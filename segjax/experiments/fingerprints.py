@@ -44,7 +44,7 @@ def fingerprint(corpus: Corpus, files: Iterable[Path]) -> Fingerprint:
 
 
 def changes(stored: Fingerprint, fresh: Fingerprint) -> list[str]:
-    """What differs. A result may have been stored without the parts."""
+    """Returns what differs. A result may have been stored without the parts."""
     names = [name for name, digest in stored.parts.items() if fresh.parts.get(name) != digest]
     if "the ids" in names:  # then every other hash of the utterances differs too
         return ["the data: utterances were added, removed, renamed or reordered"]

@@ -18,7 +18,8 @@ from segjax.experiments.study import NoOptions, Study, System, compared, has_pho
 from segjax.model import acoustic
 from segjax.model.model import Model, for_decoding
 from segjax.recognition.recognise import decode
-from segjax.tasks import DecoderOptions, model_features
+from segjax.tasks.features import model_features
+from segjax.tasks.options import DecoderOptions
 from segjax.training.settings import Training
 
 TRAININGS: dict[str, dict] = {
@@ -113,7 +114,7 @@ def run(study: Study, options: Options) -> Report:
 
 
 def _profile(report: Report, model: Model, test: Corpus, grammar: str) -> None:
-    """Where a decoding's time goes, which bounds what any cheaper scoring can save."""
+    """Reports where a decoding's time goes, which bounds what any cheaper scoring can save."""
 
     def features() -> list[np.ndarray]:
         return [*blocks.arrays(model_features(model, test.utterances, DecoderOptions()))]

@@ -10,7 +10,8 @@ from segjax.experiments.report import Report, table
 from segjax.experiments.study import Fold
 from segjax.graphs.inventory import SILENCE
 from segjax.model.model import Model
-from segjax.tasks import DecoderOptions, model_features
+from segjax.tasks.features import model_features
+from segjax.tasks.options import DecoderOptions
 
 PAPER_CLASSIFICATION = {
     "all": 22.7,
@@ -25,7 +26,7 @@ _FEWEST_TOKENS = 20
 def _tokens(
     model: Model, utterances: tuple
 ) -> tuple[dict[str, list[np.ndarray]], dict[str, float]]:
-    """The standardised frames of each unit's tokens, and each utterance's units per second."""
+    """Returns the standardised frames of each unit's tokens, and each utterance's units per second."""
     speech = model_features(model, utterances, DecoderOptions())
     aligned, rates = align_speech(model, speech), {}
     tokens: dict[str, list[np.ndarray]] = {}
@@ -56,7 +57,9 @@ def _subset(frames: np.ndarray, name: str) -> np.ndarray:
 
 
 def classify_rates(report: Report, folds: Sequence[tuple[Model, Fold]]) -> dict[str, float]:
-    """Each unit has a Gaussian for its fast tokens' frames and one for its slow ones'.
+    """Adds Table 1 to the report.
+
+    Each unit has a Gaussian for its fast tokens' frames and one for its slow ones'.
 
     Returns each test utterance's units per second.
     """
@@ -98,7 +101,7 @@ def classify_rates(report: Report, folds: Sequence[tuple[Model, Fold]]) -> dict[
 
 
 def _log_posteriors(members: list[np.ndarray], tests: list[np.ndarray], name: str) -> np.ndarray:
-    """[tests] log prior + log likelihood under the class's Gaussian, up to a constant."""
+    """Returns [tests] log prior + log likelihood under the class's Gaussian, up to a constant."""
     frames = _subset(np.concatenate(members), name)
     mean, variance = frames.mean(0), frames.var(0) + 1e-3
     misfits = [((_subset(t, name) - mean) ** 2 / variance + np.log(variance)).sum() for t in tests]

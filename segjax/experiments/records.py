@@ -92,7 +92,10 @@ def versions() -> dict[str, str]:
 
 
 def machine() -> dict[str, Any]:
-    """A processor's vector instructions decide the order of its sums, and so their rounding."""
+    """Returns the hardware.
+
+    A processor's vector instructions decide the order of its sums, and so their rounding.
+    """
     vectors = np.show_config("dicts")["SIMD Extensions"].get("found", [])
     return {
         "backend": jax.default_backend(),

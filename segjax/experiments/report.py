@@ -47,7 +47,7 @@ def shown(
 
 
 def plain(text: str) -> str:
-    """Users' text, such as a keyword, with nothing that Markdown would act on."""
+    """Returns users' text, such as a keyword, with nothing that Markdown would act on."""
     return re.sub(r"([\\`*_<>\[\]|&])", r"\\\1", " ".join(text.split()))
 
 
@@ -77,7 +77,10 @@ def error_table(
     more: Mapping[str, Sequence[Any]] | None = None,
     times: bool = False,
 ) -> str:
-    """more: further columns, such as a paper's figures, with a cell for each system."""
+    """Returns a row for each system.
+
+    more: further columns, such as a paper's figures, with a cell for each system.
+    """
     columns: dict[str, Sequence[Any]] = {
         "system": list(systems),
         "error %": [with_interval(figures) for figures in systems.values()],
@@ -120,7 +123,7 @@ def paired_plot(
     rival: str,
     title: str,
 ) -> Figure:
-    """Each system's error as in `error_plot`, with a cross at that of its own rival."""
+    """Returns each system's error as in `error_plot`, with a cross at that of its own rival."""
     figure = error_plot(systems, title)
     errors, axes = [100 * rivals[name]["error"] for name in systems], figure.axes[0]
     axes.plot(errors, range(len(errors)), "x", color="C1", label=f"{rival} on the same task")

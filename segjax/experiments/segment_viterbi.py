@@ -84,8 +84,8 @@ def _table_1(report: Report, study: Study, heading: str) -> None:
 
 def _cut_into_words(study: Study, least_tokens: int, report: Report) -> Study:
     """Returns the study of single words. One alignment of all the speech serves every fold."""
-    heard = {u.id: u for fold in study.folds for part in fold[:2] for u in part.utterances}
-    whole = with_utterances(study.folds[0].train, (heard[name] for name in sorted(heard)))
+    by_id = {u.id: u for fold in study.folds for part in fold[:2] for u in part.utterances}
+    whole = with_utterances(study.folds[0].train, (by_id[name] for name in sorted(by_id)))
     aligned = align(train(whole), whole)
     counts = Counter(word.label for found in aligned.values() for word in found.words)
     common = {word for word, count in counts.items() if count >= least_tokens}

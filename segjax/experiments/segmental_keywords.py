@@ -22,7 +22,7 @@ from segjax.options import option
 from segjax.spotting.first_stage import Spotting, putative_hits
 from segjax.spotting.second_stage import Putative, rescore_hits, train_second_stage, with_frames
 from segjax.spotting.spot import occurrences
-from segjax.tasks import model_features
+from segjax.tasks.features import model_features
 from segjax.training.train import train
 
 PAPER_MERITS = (60.4, 66.2, 70.2, "")

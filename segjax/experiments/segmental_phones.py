@@ -71,7 +71,7 @@ def run(study: Study, options: Options) -> Report:
 
 
 def _aligned(model: Model, corpus: Corpus) -> Corpus:
-    """The corpus with phone marks in place of its words."""
+    """Returns the corpus with phone marks in place of its words."""
     known = [u for u in corpus.utterances if not transcript_fault(u, model.inventory.lexicon)]
     aligned = align(model, with_utterances(corpus, known))
     marked = (
@@ -114,7 +114,10 @@ def _is_unfolded(corpus: Corpus) -> bool:
 
 
 def _folded(corpus: Corpus) -> Corpus:
-    """TIMIT's 61 labels are read for the vowels' sake. The phone task has 48, scored as 39."""
+    """Returns the corpus with folded phones.
+
+    TIMIT's 61 labels are read for the vowels' sake. The phone task has 48, scored as 39.
+    """
     if not _is_unfolded(corpus):
         return corpus
     folded = (

@@ -13,7 +13,7 @@ from segjax.experiments.study import Study
 
 
 def floats_per_state(study: Study, options: Mapping[str, Any]) -> int:
-    """Counted on a model of one state that is initialised from noise."""
+    """Returns the size of a state, counted on a model that is initialised from noise."""
     training, model, front_end = study.settings_for(**options)
     family, rng = FAMILIES[training.model], np.random.default_rng(0)
     ready = study.folds[0].train.utterances[0].ready_features()
@@ -36,7 +36,7 @@ def floats_per_state(study: Study, options: Mapping[str, Any]) -> int:
 
 
 def floats_per_component(study: Study, options: Mapping[str, Any]) -> int:
-    """What one more component adds to a state, in all its streams."""
+    """Returns what one more component adds to a state, in all its streams."""
     one, two = (floats_per_state(study, {**options, "mixtures": count}) for count in (1, 2))
     return two - one
 

@@ -61,7 +61,9 @@ def run(study: Study, options: Options) -> Report:
 
 
 def _two_dimensional_fit(report: Report) -> None:
-    """A ring-shaped posterior, fitted by a softmax of degree 4 from the paper's q = d₁ + d₂."""
+    """Reports a ring-shaped posterior, fitted by a softmax of degree 4 from the paper's q = d₁ +
+    d₂.
+    """
     side = jnp.linspace(-1, 1, 41)
     points = jnp.stack(jnp.meshgrid(side, side), axis=-1).reshape(-1, 2)
     target = 0.05 + 0.9 * jnp.exp(-(((jnp.linalg.norm(points, axis=1) - 0.6) / 0.3) ** 2))

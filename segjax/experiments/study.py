@@ -125,7 +125,10 @@ class Study:
         return System(models, (time.perf_counter() - started) / len(models))
 
     def _checkpoint(self, corpus: Corpus, options: Mapping[str, Any]) -> Path | None:
-        """Systems that differ get different files. Training itself checks that one still fits."""
+        """Returns the file that keeps a model.
+
+        Systems that differ get different files. Training itself checks that one still fits.
+        """
         if self.checkpoints is None:
             return None
         labels = [

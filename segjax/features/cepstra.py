@@ -12,7 +12,7 @@ WHITE_NOISE_CORRECTION = 1e-5
 
 
 def mfcc(power: jax.Array, front_end: FrontEnd) -> jax.Array:
-    """c_n = √(2/M) Σ_m log E_m · cos(πn(m + ½)/M), over the M mel energies."""
+    """Returns c_n = √(2/M) Σ_m log E_m · cos(πn(m + ½)/M), over the M mel energies."""
     bins = front_end.mel_bins
     angles = np.pi / bins * np.outer(np.arange(bins) + 0.5, np.arange(1, front_end.cepstra))
     log_energies = jnp.log(spectrum.mel_energies(power, front_end))
@@ -20,13 +20,14 @@ def mfcc(power: jax.Array, front_end: FrontEnd) -> jax.Array:
 
 
 def lpcc(power: jax.Array, front_end: FrontEnd) -> jax.Array:
-    """Cepstra of the all-pole model of each frame, by the autocorrelation method."""
+    """Returns cepstra of the all-pole model of each frame, by the autocorrelation method."""
     floor = spectrum.rounding_spectrum(front_end, 2 * power.shape[1] - 2).astype(np.float32)
     return _all_pole_fit(power + floor, front_end)
 
 
 def plp(power: jax.Array, front_end: FrontEnd) -> jax.Array:
-    """Perceptual linear prediction: an all-pole model of loudness on the mel scale.
+    """Returns the cepstra of perceptual linear prediction: an all-pole model of loudness on the mel
+    scale.
 
     Loudness is (E_m · Q(f_m))^⅓, where Q is Hermansky's equal-loudness curve.
     """
@@ -62,7 +63,7 @@ def all_pole_cepstra(a: jax.Array, count: int) -> jax.Array:
 
 
 def _all_pole_fit(power: jax.Array, front_end: FrontEnd) -> jax.Array:
-    """Cepstra of the all-pole fit to spectra [N, K], sampled evenly from 0 to π."""
+    """Returns cepstra of the all-pole fit to spectra [N, K], sampled evenly from 0 to π."""
     points = power.shape[1]
     angles = np.outer(np.linspace(0, np.pi, points), np.arange(front_end.lpc_order + 1))
     inverse_dft = np.cos(angles) / (points - 1)
@@ -73,7 +74,7 @@ def _all_pole_fit(power: jax.Array, front_end: FrontEnd) -> jax.Array:
 
 
 def lifter_weights(front_end: FrontEnd) -> np.ndarray:
-    """[C − 1] the factors 1 + (L/2)·sin(πn/L), which give the cepstra similar ranges."""
+    """Returns [C − 1] the factors 1 + (L/2)·sin(πn/L), which give the cepstra similar ranges."""
     length, order = front_end.lifter, np.arange(1, front_end.cepstra)
     return (1 + length / 2 * np.sin(np.pi * order / (length or 1))).astype(np.float32)
 

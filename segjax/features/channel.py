@@ -7,7 +7,7 @@ _RINGING_SECONDS = 0.05
 
 
 def telephone_gain(hertz: np.ndarray, tilt: float) -> np.ndarray:
-    """|H(f)|: Butterworth band edges, times a slope of `tilt` dB an octave that is 1 at 1 kHz."""
+    """Returns |H(f)|: Butterworth band edges, times `tilt` dB an octave about 1 kHz."""
     low, high = TELEPHONE_BAND
     hertz = np.maximum(hertz, 1.0)
     band = ((1 + (low / hertz) ** 12) * (1 + (hertz / high) ** 48)) ** -0.5

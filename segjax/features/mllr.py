@@ -37,7 +37,9 @@ class Statistics(NamedTuple):
 
 
 def component_shares(gaussians: Gaussians) -> Callable[[Array, Array], Array]:
-    """(frames [N, F], their states [N]) → [N, M] the posteriors of the state's components."""
+    """Returns a function: (frames [N, F], their states [N]) → [N, M] the posteriors of the state's
+    components.
+    """
     constant = log_of(gaussians.weight) - jnp.log(gaussians.variance).sum(-1) / 2
 
     def shares(frames: Array, state: Array) -> Array:
@@ -50,7 +52,10 @@ def component_shares(gaussians: Gaussians) -> Callable[[Array, Array], Array]:
 def fmllr_statistics(
     gaussians: Gaussians, frames: Array, state: Array, shares: Array
 ) -> Statistics:
-    """With ξ = [x, 1] and γ = `shares` [N, M]: k_i = Σ γ μ_i/σ²_i ξ and G_i = Σ γ/σ²_i ξξᵀ."""
+    """Returns the statistics of fMLLR.
+
+    With ξ = [x, 1] and γ = `shares` [N, M]: k_i = Σ γ μ_i/σ²_i ξ and G_i = Σ γ/σ²_i ξξᵀ.
+    """
     precision = shares[..., None] / gaussians.variance[state]
     pull = (precision * gaussians.mean[state]).sum(1)
     extended = jnp.pad(frames, ((0, 0), (0, 1)), constant_values=1)
@@ -59,7 +64,10 @@ def fmllr_statistics(
 
 
 def mllt_statistics(gaussians: Gaussians, frames: Array, state: Array, shares: Array) -> Statistics:
-    """G_i = Σ γ/σ²_i (x − μ)(x − μ)ᵀ, with each frame given to its best component, and k = 0."""
+    """Returns the statistics of MLLT.
+
+    G_i = Σ γ/σ²_i (x − μ)(x − μ)ᵀ, with each frame given to its best component, and k = 0.
+    """
     best, weight = (state, shares.argmax(1)), shares.sum(1)
     error = jnp.pad(frames - gaussians.mean[best], ((0, 0), (0, 1)))
     quadratic = _weighted_scatter(weight[:, None] / gaussians.variance[best], error)
@@ -67,7 +75,7 @@ def mllt_statistics(gaussians: Gaussians, frames: Array, state: Array, shares: A
 
 
 def mean_statistics(gaussians: Gaussians, frames: Array, state: Array, shares: Array) -> Statistics:
-    """MLLR's, with ξ = [μ, 1] of each frame's best component, for the change W − [I 0]:
+    """Returns MLLR's statistics for the change W − [I 0], with ξ = [μ, 1] of the best component:
 
     k_i = Σ γ (x_i − μ_i)/σ²_i ξ and G_i = Σ γ/σ²_i ξξᵀ.
     """
@@ -79,7 +87,8 @@ def mean_statistics(gaussians: Gaussians, frames: Array, state: Array, shares: A
 
 
 def mean_changes(statistics: Statistics, prior_frames: Array) -> Array:
-    """[C, F, F + 1] W − [I 0] for each of C classes, whose statistics have the classes first.
+    """Returns [C, F, F + 1] W − [I 0] for each of C classes, whose statistics have the classes
+    first.
 
     The prior is so many frames, like those of all classes together, that lie on their means.
     """
@@ -89,7 +98,10 @@ def mean_changes(statistics: Statistics, prior_frames: Array) -> Array:
 
 
 def moved_means(gaussians: Gaussians, changes: Array, classes: AnyArray) -> Gaussians:
-    """After MLLR's `changes` [C, F, F + 1]. classes: [S] each state's, or −1 for one that stays."""
+    """Returns the Gaussians after MLLR's `changes` [C, F, F + 1].
+
+    classes: [S] each state's, or −1 for one that stays.
+    """
     own = jnp.where(classes[:, None, None] < 0, 0, changes[classes])
     change = einsum("smk,sfk->smf", gaussians.mean, own[..., :-1]) + own[:, None, :, -1]
     return gaussians._replace(mean=gaussians.mean + change)
@@ -97,7 +109,8 @@ def moved_means(gaussians: Gaussians, changes: Array, classes: AnyArray) -> Gaus
 
 @jax.jit
 def expected_statistics(gaussians: Gaussians, occupancy: Array) -> Statistics:
-    """fMLLR's statistics for one frame drawn from the model, with states in shares `occupancy` [S].
+    """Returns fMLLR's statistics for one frame drawn from the model, with states in shares
+    `occupancy` [S].
 
     The identity is their best transform, so adding some is a prior that draws towards it.
     """
@@ -110,7 +123,7 @@ def expected_statistics(gaussians: Gaussians, occupancy: Array) -> Statistics:
 
 
 def _weighted_scatter(weights: Array, vectors: Array) -> Array:
-    """[F, K, K] Σ_n weights[n, f] · v_n v_nᵀ, as one matrix product."""
+    """Returns [F, K, K] Σ_n weights[n, f] · v_n v_nᵀ, as one matrix product."""
     # Only half of the symmetric matrix is computed, and along the long axis, which vectorises.
     rows, columns = np.tril_indices(vectors.shape[1])
     place = np.zeros((vectors.shape[1],) * 2, np.int32)
@@ -120,7 +133,7 @@ def _weighted_scatter(weights: Array, vectors: Array) -> Array:
 
 
 def objective(transform: Array, statistics: Statistics) -> Array:
-    """Q(W)."""
+    """Returns Q(W)."""
     count, linear, quadratic = statistics
     fit = (transform * linear).sum() - einsum("ik,ikl,il->", transform, quadratic, transform) / 2
     return count * jnp.linalg.slogdet(transform[:, :-1])[1] + fit
@@ -128,7 +141,9 @@ def objective(transform: Array, statistics: Statistics) -> Array:
 
 @jax.jit
 def estimate(statistics: Statistics, free: Array) -> Array:
-    """W [F, F + 1], from the identity on. Only the elements where `free` [F, F + 1] is true move.
+    """Returns W [F, F + 1], from the identity on.
+
+    Only the elements where `free` [F, F + 1] is true move.
 
     Each step gives one row its best value for the others, so Q never falls.
     """

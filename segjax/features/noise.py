@@ -26,13 +26,16 @@ def active_power(values: np.ndarray, rate: int) -> float:
 
 
 def mix(speech: np.ndarray, noise: np.ndarray, snr: float, rate: int) -> np.ndarray:
-    """speech + g·noise, both [N], with the g that gives `snr` dB. The sum is not clipped."""
+    """Returns speech + g·noise, both [N], with the g that gives `snr` dB.
+
+    The sum is not clipped.
+    """
     gain = np.sqrt(active_power(speech, rate) / np.var(noise, dtype=np.float64)) * 10 ** (-snr / 20)
     return (speech + gain * (noise - noise.mean())).astype(np.float32)
 
 
 def coloured_noise(colour: str, count: int, rate: int, rng: np.random.Generator) -> np.ndarray:
-    """[count] Gaussian noise, at no particular level.
+    """Returns [count] Gaussian noise, at no particular level.
 
     White is flat, pink falls by 3 dB an octave, and car falls by 6 dB an octave above 200 Hz.
     """

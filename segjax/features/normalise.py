@@ -22,7 +22,8 @@ class Moments(NamedTuple):
 
 @jax.jit
 def moments_step(tiles: jax.Array, counts: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """[K, F] each: Σ (x − x₀) and Σ (x − x₀)² over `counts` [K] frames of the tiles [K, C, F].
+    """Returns [K, F] each: Σ (x − x₀) and Σ (x − x₀)² over `counts` [K] frames of the tiles [K, C,
+    F].
 
     About each tile's first frame x₀, float32 keeps its digits however far from 0 a feature lies.
     """
@@ -32,7 +33,7 @@ def moments_step(tiles: jax.Array, counts: jax.Array) -> tuple[jax.Array, jax.Ar
 
 
 def moments(arrays: Sequence[np.ndarray]) -> list[Moments]:
-    """Of each array of frames [T, F]."""
+    """Returns the moments of each array of frames [T, F]."""
     lengths = np.array([len(frames) for frames in arrays])
     sizes = lengths // _TILE + 1
     firsts, size = np.cumsum(sizes) - sizes, -(-sizes.sum() // _TILES) * _TILES
@@ -50,7 +51,9 @@ def moments(arrays: Sequence[np.ndarray]) -> list[Moments]:
 
 
 def counted(everything: Moments, without_pauses: Moments) -> Moments:
-    """The moments to normalise by: of all frames, unless long pauses are a large share of them."""
+    """Returns the moments to normalise by: of all frames, unless long pauses are a large share of
+    them.
+    """
     usual = without_pauses.frames >= (1 - _PAUSE_SHARE) * everything.frames
     return everything if usual or not without_pauses.frames else without_pauses
 
@@ -62,7 +65,7 @@ def pool(a: Moments, b: Moments) -> Moments:
 def shift_and_scale(
     group: Moments, unit_variance: bool, statics: int | None = None
 ) -> tuple[np.ndarray, np.ndarray]:
-    """μ [F] and σ [F] for (x − μ)/σ. σ is 1 unless `unit_variance` is asked for.
+    """Returns μ [F] and σ [F] for (x − μ)/σ. σ is 1 unless `unit_variance` is asked for.
 
     Only the first `statics` features are shifted, if that is given. A channel adds nothing to the
     deltas, and on a short word their mean says which word it is.

@@ -39,35 +39,38 @@ class Pauses(NamedTuple):
 
 
 def find_pauses(frames: np.ndarray, front_end: FrontEnd) -> Pauses:
-    """frames: [T, F] not yet normalised, with the log energy first."""
+    """Returns an utterance's pauses.
+
+    frames: [T, F] not yet normalised, with the log energy first.
+    """
     hop, nothing = front_end.hop_seconds, np.zeros(len(frames), bool)
     if len(frames) * hop <= _SHORTEST:
         return Pauses(frames, nothing)
     digital = _digital_silence(frames, front_end)
-    heard = ~widened(digital, _EDGE)
-    if heard.sum() < 2 * _EDGE:
+    audible = ~widened(digital, _EDGE)
+    if audible.sum() < 2 * _EDGE:
         return Pauses(frames, ~nothing)
-    above, contrast = _levels(frames, heard, hop)
+    above, contrast = _levels(frames, audible, hop)
     if contrast < _STEADY_DB and not digital.any():
         return Pauses(frames, ~nothing if len(frames) * hop > _LONG else nothing)
-    surplus = ~widened(heard & ~_is_quiet(above, contrast), round(_KEPT / hop))
+    surplus = ~widened(audible & ~_is_quiet(above, contrast), round(_KEPT / hop))
     if not digital.any() and surplus.sum() * hop <= _LONG:
         return Pauses(frames, surplus if surplus.sum() * hop > _NOTICED else nothing)
 
     # No model knows digital silence, and over minutes any state that fits a room's noise a little
     # better than silence does would draw the words there. Both become the quiet around the speech.
-    kept = np.flatnonzero(heard & ~surplus)
+    kept = np.flatnonzero(audible & ~surplus)
     quietest = frames[kept[np.argsort(frames[kept, 0])[: 1 + len(kept) // 20]]].mean(0)
     empty = (surplus & (above < _EMPTY_DB)) | (
         widened(digital, _EDGE // 3) & (frames[:, 0] < quietest[0])
     )
     filled = np.where(empty[:, None], quietest, frames)
-    filled[empty | ~heard, front_end.cepstra :] = 0
-    return Pauses(filled, surplus | ~heard, True)
+    filled[empty | ~audible, front_end.cepstra :] = 0
+    return Pauses(filled, surplus | ~audible, True)
 
 
 def quiet_frames(frames: np.ndarray, front_end: FrontEnd) -> np.ndarray:
-    """[T] which frames are far nearer to the background's level than to the loudest speech."""
+    """Returns [T] which frames are far nearer to the background's level than to the loudest speech."""
     return _is_quiet(*_levels(frames, np.ones(len(frames), bool), front_end.hop_seconds))
 
 
@@ -75,18 +78,22 @@ def _is_quiet(above: np.ndarray, contrast: float) -> np.ndarray:
     return (above < min(_QUIET * contrast, _LOUD_DB)) & (contrast > _AUDIBLE_DB)
 
 
-def _levels(frames: np.ndarray, heard: np.ndarray, hop: float) -> tuple[np.ndarray, float]:
-    """Decibels above the background of the `heard` frames: [T] smoothed, and at their peak."""
+def _levels(frames: np.ndarray, audible: np.ndarray, hop: float) -> tuple[np.ndarray, float]:
+    """Returns decibels above the background of the `audible` frames: [T] smoothed, and at their
+    peak.
+    """
     reach = round(_SMOOTHING / hop / 2)
     windows = sliding_window_view(np.pad(_DECIBELS * frames[:, 0], reach, "edge"), 2 * reach + 1)
     level = np.sort(windows)[:, reach]
-    ranked = np.sort(level[heard])
+    ranked = np.sort(level[audible])
     background, peak = ranked[len(ranked) // 10], ranked[-min(10, len(ranked))]
     return level - background, float(peak - background)
 
 
 def _digital_silence(frames: np.ndarray, front_end: FrontEnd) -> np.ndarray:
-    """[T] zeros or dither, if there is more of them than a noise gate leaves in read speech."""
+    """Returns [T] zeros or dither, if there is more of them than a noise gate leaves in read
+    speech.
+    """
     above = _DECIBELS * (frames[:, 0] - np.log(front_end.window_samples * ROUNDING_POWER))
     zeros, dither = above < 0.05, above < _DITHER_DB
 
@@ -99,7 +106,7 @@ def _digital_silence(frames: np.ndarray, front_end: FrontEnd) -> np.ndarray:
 
 
 def runs(mask: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Where each run of True begins, and where it stops."""
+    """Returns where each run of True begins, and where it stops."""
     edges = np.flatnonzero(np.diff(mask, prepend=False, append=False))
     return edges[::2], edges[1::2]
 

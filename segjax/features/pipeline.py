@@ -56,7 +56,7 @@ def blocks_step(
     count: int,
     front_end: FrontEnd,
 ) -> jax.Array:
-    """The features of the first `count` blocks of the samples, less a margin at each end.
+    """Returns the features of the first `count` blocks of the samples, less a margin at each end.
 
     first, last: for each frame, those at which its waveform begins and ends.
     edge: for each frame, the frequency above which its waveform is empty, if any is.
@@ -82,7 +82,8 @@ def blocks_step(
 def compute_features(
     waveforms: Sequence[np.ndarray], front_end: FrontEnd, surveys: Sequence[Survey] | None = None
 ) -> list[np.ndarray]:
-    """Features [T, F], not normalised, of each waveform, which must be at the front end's rate.
+    """Returns features [T, F], not normalised, of each waveform, which must be at the front end's
+    rate.
 
     With their `surveys`, the waveforms are brought to one level, and empty bands are filled.
     """

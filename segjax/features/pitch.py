@@ -20,7 +20,7 @@ _NOISE_FLOOR = 0.1  # of the mean power: in clean speech, weaker peaks should no
 
 
 def estimate_pitch(values: np.ndarray, rate: int) -> float:
-    """The median pitch of samples [N] in Hz, or `NO_PITCH` if they are too few or silent.
+    """Returns the median pitch of samples [N] in Hz, or `NO_PITCH` if they are too few or silent.
 
     Each window votes for its best comb, with the square of how well that fits.
     """
@@ -33,7 +33,7 @@ def estimate_pitch(values: np.ndarray, rate: int) -> float:
 
 
 def spectra(values: np.ndarray, rate: int, most: int) -> tuple[np.ndarray, np.ndarray]:
-    """Frequencies [K], and the power spectra [T, K] of at most about `most` windows."""
+    """Returns frequencies [K], and the power spectra [T, K] of at most about `most` windows."""
     size, hop = round(rate * _WINDOW_SECONDS), round(rate * _HOP_SECONDS)
     values = np.pad(values - values.mean(dtype=np.float64), (0, max(size - len(values), 0)))
     windows = sliding_window_view(values, size)[:: max(hop, len(values) // most)]
@@ -42,7 +42,7 @@ def spectra(values: np.ndarray, rate: int, most: int) -> tuple[np.ndarray, np.nd
 
 
 def comb_fits(hertz: np.ndarray, powers: np.ndarray) -> np.ndarray:
-    """[T, P] how well each of the `spectra` fits the harmonics of each candidate."""
+    """Returns [T, P] how well each of the `spectra` fits the harmonics of each candidate."""
     powers = powers[:, hertz < _HIGHEST_HERTZ]
     whitened = powers / np.maximum(_noise_spectrum(powers), 1e-300)
     return np.log1p(whitened) @ _combs(powers.shape[1], hertz[1])
@@ -58,7 +58,9 @@ def _noise_spectrum(powers: np.ndarray) -> np.ndarray:
 
 @functools.cache
 def _combs(bins: int, spacing: float) -> np.ndarray:
-    """[K, P] for each candidate: peaks at its harmonics and troughs between, fading as 1/√f."""
+    """Returns [K, P] for each candidate: peaks at its harmonics and troughs between, fading as
+    1/√f.
+    """
     hertz = spacing * np.arange(bins)[:, None]
     harmonic = hertz / CANDIDATES
     # The first trough has a peak on one side only, so it counts half.

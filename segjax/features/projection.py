@@ -55,12 +55,12 @@ def project(projection: Projection, frames: Array, transform: Array | None = Non
 
 
 def transformed(frames: Array, transform: Array) -> Array:
-    """[T, F] A·x + b, for `transform` [A b] of shape [F, F + 1]."""
+    """Returns [T, F] A·x + b, for `transform` [A b] of shape [F, F + 1]."""
     return _einsum("tk,fk->tf", frames, transform[:, :-1]) + transform[:, -1]
 
 
 def rotated(projection: Projection, matrix: np.ndarray) -> Projection:
-    """The projection that gives A·y, for `matrix` A [F, F]."""
+    """Returns the projection that gives A·y, for `matrix` A [F, F]."""
     old, offset = np.asarray(projection.matrix), np.asarray(projection.offset)
     return projection._replace(
         matrix=jnp.asarray(old @ matrix.T), offset=jnp.asarray(matrix @ offset)
@@ -76,7 +76,7 @@ class Scatter(NamedTuple):
 
 
 def scatter(frames: Array, label: Array, weight: Array, classes: int) -> Scatter:
-    """Of frames [N, K], each with its class [N] and its weight [N]."""
+    """Returns the scatter of frames [N, K], each with its class [N] and its weight [N]."""
     weighted = weight[:, None] * frames
     count, first = (jax.ops.segment_sum(x, label, classes) for x in (weight, weighted))
     return Scatter(count, first, _einsum("nk,nl->kl", weighted, frames))
@@ -84,7 +84,8 @@ def scatter(frames: Array, label: Array, weight: Array, classes: int) -> Scatter
 
 @jax.jit(static_argnames="size")
 def discriminants(sums: Scatter, size: int) -> tuple[Array, Array]:
-    """The `size` directions [K, size] with the most variance between classes for that within them.
+    """Returns the `size` directions [K, size] with the most variance between classes for that
+    within them.
 
     With the offset [size], they give features of mean 0 and variance 1.
     """

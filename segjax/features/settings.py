@@ -103,20 +103,22 @@ class FrontEnd:
         return self.hop_ms / 1000 if self.sample_rate is None else self.hop_samples / self.rate
 
     def frame_count(self, samples: int) -> int:
-        """How many whole windows fit in so many samples."""
+        """Returns how many whole windows fit in so many samples."""
         return max(0, 1 + (samples - self.window_samples) // self.hop_samples)
 
     def boundary_time(self, frame: int) -> float:
-        """Seconds at the boundary before `frame`: midway between frame centres, or 0 at first."""
+        """Returns seconds at the boundary before `frame`: midway between frame centres, or 0 at
+        first.
+        """
         return float(self._boundary_offset + frame * self.hop_seconds) if frame > 0 else 0.0
 
     def boundary_times(self, frames: int) -> np.ndarray:
-        """[frames] the `boundary_time` of each."""
+        """Returns [frames] the `boundary_time` of each."""
         frame = np.arange(frames)
         return np.where(frame > 0, self._boundary_offset + frame * self.hop_seconds, 0.0)
 
     def boundary_frame(self, seconds: float) -> int:
-        """The first frame centred after `seconds`; the inverse of `boundary_time`.
+        """Returns the first frame centred after `seconds`; the inverse of `boundary_time`.
 
         A span owns frames [boundary_frame(start), boundary_frame(end)). Near the end of the
         audio the result can pass the number of frames, as the end of a slice may.

@@ -20,7 +20,7 @@ _TINY_POWER = 1e-20
 
 
 def estimate_snr(values: np.ndarray, rate: int) -> float:
-    """The SNR of samples [N] in dB, from −10 to 60; −10 if they are too few, or silent."""
+    """Returns the SNR of samples [N] in dB, from −10 to 60; −10 if they are too few, or silent."""
     values = np.trim_zeros(values)  # padding says nothing about the noise
     size = round(rate * _WINDOW_SECONDS)
     if len(values) < 2 * size:

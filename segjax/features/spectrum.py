@@ -17,7 +17,7 @@ _LOWER_BANDS, _NEAR_WEIGHT = ((100, 1000, -0.35), (1000, 2000, 0.1), (2000, 3000
 
 
 def project(rows: jax.Array, matrix: np.ndarray) -> jax.Array:
-    """[N, A] @ [A, B], at full float32 precision on every platform."""
+    """Returns [N, A] @ [A, B], at full float32 precision on every platform."""
     return jnp.matmul(rows, matrix.astype(np.float32), precision=jax.lax.Precision.HIGHEST)
 
 
@@ -27,7 +27,7 @@ def log_energy(frames: jax.Array) -> jax.Array:
 
 
 def window(size: int) -> np.ndarray:
-    """Kaldi's default: like Hamming's, but reaching zero at the edges."""
+    """Returns Kaldi's default: like Hamming's, but reaching zero at the edges."""
     return np.hanning(size) ** 0.85
 
 
@@ -44,7 +44,7 @@ def power_spectrum(frames: jax.Array, size: int) -> jax.Array:
 
 
 def rounding_spectrum(front_end: FrontEnd, size: int) -> np.ndarray:
-    """[size/2 + 1]: the expected power spectrum of rounding noise after `taper`."""
+    """Returns [size/2 + 1] the expected power spectrum of rounding noise after `taper`."""
     k, angles = front_end.preemphasis, 2 * np.pi * np.fft.rfftfreq(size)
     w = window(front_end.window_samples)
     return ROUNDING_POWER * ((1 + k**2) * (w @ w) - 2 * k * (w[1:] @ w[:-1]) * np.cos(angles))
@@ -59,13 +59,13 @@ def mel(hertz: np.ndarray | float) -> np.ndarray:
 
 
 def mel_edges(front_end: FrontEnd) -> np.ndarray:
-    """[M + 2] mels: filter m rises from edge m, peaks at edge m + 1 and ends at edge m + 2."""
+    """Returns [M + 2] mels: filter m rises from edge m, peaks at edge m + 1 and ends at edge m + 2."""
     low, high = mel(front_end.low_frequency), mel(front_end.bandwidth)
     return np.linspace(low, high, front_end.mel_bins + 2)
 
 
 def mel_filters(front_end: FrontEnd, size: int) -> np.ndarray:
-    """[size/2 + 1, M]: triangles of equal width on the mel scale."""
+    """Returns [size/2 + 1, M] triangles of equal width on the mel scale."""
     edges = mel_edges(front_end)
     bins = mel(np.fft.rfftfreq(size, 1 / front_end.rate))
     filters = np.maximum(0, 1 - np.abs(bins[:, None] - edges[1:-1]) / (edges[1] - edges[0]))
@@ -78,7 +78,7 @@ def mel_filters(front_end: FrontEnd, size: int) -> np.ndarray:
 
 
 def extended(power: jax.Array, edge: jax.Array | None, rate: int) -> jax.Array:
-    """Power spectra [N, K] with a guess at their empty band, which begins at `edge` [N] Hz.
+    """Returns power spectra [N, K] with a guess at their empty band, which begins at `edge` [N] Hz.
 
     It would hold only rounding noise, which would spread over all the cepstra. The guess starts
     from the log power just below the edge, and within 1 kHz reaches a regression on four bands.

@@ -35,7 +35,10 @@ class Survey(NamedTuple):
 
 
 def survey(pieces: Iterable[np.ndarray], front_end: FrontEnd) -> Survey:
-    """pieces: the samples of one waveform, at the front end's rate."""
+    """Returns a waveform's level, band and steadiness.
+
+    pieces: the samples of one waveform, at the front end's rate.
+    """
     powers, spectrum, steady = [], np.zeros(1), True
     for piece in pieces:
         powers.append(block_powers(piece, front_end.hop_samples, np))
@@ -52,14 +55,16 @@ def block_powers(samples: Any, size: int, xp: Any) -> Any:
 
 
 def levelling_gain(powers: Any, xp: Any) -> Any:
-    """From `block_powers`. The level is the upper quartile of the blocks that hold speech.
+    """Returns the gain to a standard level, from `block_powers`.
+
+    The level is the upper quartile of the blocks that hold speech.
 
     Those lie within 35 dB of the peak, and nearer to it than to the background. So pauses, clicks
     and padding with zeros hardly move the level.
     """
     ranked = xp.sort(xp.append(powers, 0))[::-1]
-    heard = (ranked > 0).sum()
-    peak, background = ranked[xp.minimum(_CLICK, heard // 4)], ranked[9 * heard // 10]
+    audible = (ranked > 0).sum()
+    peak, background = ranked[xp.minimum(_CLICK, audible // 4)], ranked[9 * audible // 10]
     least = xp.maximum(peak * _ACTIVE_RANGE, xp.sqrt(peak) * xp.sqrt(background))
     level = ranked[(ranked > least).sum() // 4]
     return xp.sqrt(_LEVEL) / xp.sqrt(xp.where(level > 0, level, _LEVEL))
@@ -74,7 +79,9 @@ def _mean_spectrum(samples: np.ndarray, rate: int) -> np.ndarray:
 
 
 def _band_edge(spectrum: np.ndarray, front_end: FrontEnd) -> float:
-    """Where a filter's cliff begins, from which the spectrum never rises again; or infinity."""
+    """Returns where a filter's cliff begins, from which the spectrum never rises again; or
+    infinity.
+    """
     first, stop = (int(x * _SPECTRUM_SECONDS) for x in (_LOWEST_EDGE, front_end.bandwidth))
     edges = np.arange(first, stop - 16)  # a bin is 62.5 Hz
     if not (front_end.extend_band and len(edges) and spectrum.any()):
@@ -86,7 +93,10 @@ def _band_edge(spectrum: np.ndarray, front_end: FrontEnd) -> float:
 
 
 def _is_steady(samples: np.ndarray, powers: np.ndarray, rate: int) -> bool:
-    """Speech rises above the background in some band for a syllable, and its voicing sets in."""
+    """Returns whether a sound is too steady for speech.
+
+    Speech rises above the background in some band for a syllable, and its voicing sets in.
+    """
     ranked = np.sort(powers[powers > 0])
     if len(ranked) < 2 * _CLICK:  # too little to judge by, unless it is a click in silence
         return len(ranked) < min(_CLICK // 2, len(powers) // 2)

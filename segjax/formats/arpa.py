@@ -29,9 +29,9 @@ class Table(NamedTuple):
 
 
 def read_arpa(path: str | Path, encoding: str | None = None) -> tuple[Words, Table, Table]:
-    """The words, their n-grams' log probabilities, and the back-off weights that are not 1.
+    r"""Returns the words, their n-grams' log probabilities, and the back-off weights that are not 1.
 
-    Rows keep the file's order. Text outside \\data\\ and \\end\\ is commentary.
+    Rows keep the file's order. Text outside \data\ and \end\ is commentary.
     """
     source = _Source(path, read_lines(path, encoding))
     header, *sections = source.sections()
@@ -61,7 +61,10 @@ def read_arpa(path: str | Path, encoding: str | None = None) -> tuple[Words, Tab
 
 
 def write_arpa(path: Path, words: Words, log_probs: Table, backoffs: Table) -> None:
-    """The words must hold no white space. Back-off weights of 1 are written too, as HTK needs."""
+    """Writes an n-gram.
+
+    The words must hold no white space. Back-off weights of 1 are written too, as HTK needs.
+    """
 
     def log10(value: float) -> str:
         return f"{max(value / math.log(10), _LOG10_ZERO):.8g}"
@@ -81,7 +84,7 @@ def write_arpa(path: Path, words: Words, log_probs: Table, backoffs: Table) -> N
 
 
 def named(words: Words, table: Table) -> Iterator[tuple[Words, float]]:
-    """A table's rows in order, as (words, value)."""
+    """Yields a table's rows in order, as (words, value)."""
     names, orders = np.array(words, object), (table.grams >= 0).sum(1)
     edges = np.flatnonzero(np.diff(orders, prepend=-1, append=-1)).tolist()
     for first, stop in itertools.pairwise(edges):
@@ -103,7 +106,7 @@ class _Source:
         return InputError(f"{self.path}:{line + 1}: {cause}")
 
     def sections(self) -> list[list[int]]:
-        """The lines of \\data\\ and of each later section, title first, without blank ones."""
+        r"""Returns the lines of \data\ and of each later section, title first, without blank ones."""
         # Prose may mention the marks, but not on a line of their own.
         start = next((n for n, line in enumerate(self.lines) if line.strip() == "\\data\\"), None)
         if start is None:
@@ -135,7 +138,7 @@ class _Source:
         return int(match[2])
 
     def entries(self, lines: list[int], order: int) -> tuple[np.ndarray, ...]:
-        """Grams [N, order], log probabilities [N] and back-off weights [N]."""
+        """Returns grams [N, order], log probabilities [N] and back-off weights [N]."""
         blocks = (self._block(lines[n : n + _BLOCK], order) for n in range(0, len(lines), _BLOCK))
         grams, log_probs, backoffs = map(np.concatenate, zip(*blocks, strict=True))
         rows = np.lexsort(grams.T[::-1])

@@ -42,13 +42,15 @@ def read_audio(
     end: float | None = None,
     channel: int | None = None,
 ) -> Samples:
-    """A file's audio from `start` to `end` seconds: one channel, counted from 0, or their mean."""
+    """Returns a file's audio from `start` to `end` seconds: one channel, counted from 0, or their
+    mean.
+    """
     with open_sound(path) as sound:
         return read_sound(sound, str(path), start, end, channel)
 
 
 def decode_audio(content: bytes, name: str, channel: int | None = None) -> Samples:
-    """The audio in the bytes of a file. `name` is for messages."""
+    """Returns the audio in the bytes of a file. `name` is for messages."""
     with tempfile.TemporaryFile(buffering=0) as file:
         file.write(content)
         file.seek(0)
@@ -65,7 +67,7 @@ def resample(samples: Samples, rate: int) -> Samples:
 
 
 def recording_length(path: Path | str) -> float:
-    """About how many seconds a file holds, by its header alone. 0 if it cannot be read."""
+    """Returns about how many seconds a file holds, by its header alone. 0 if it cannot be read."""
     with suppress(OSError, InputError), as_path(path).open("rb") as file:
         return stated_length(file, endless=False)[1] or 0.0
     return 0.0
@@ -91,7 +93,7 @@ def open_sound(path: Path | str) -> Iterator[soundfile.SoundFile]:
 def _open_sound(
     file: IO[bytes], name: str, version: tuple[int, ...] | None
 ) -> Iterator[soundfile.SoundFile]:
-    """By libsndfile if it can be trusted with the file's length, and otherwise by FFmpeg."""
+    """Opens a file by libsndfile if that can be trusted with its length, and otherwise by FFmpeg."""
     import soundfile
 
     header, size = os.pread(file.fileno(), 1024, 0), os.fstat(file.fileno()).st_size
@@ -133,7 +135,7 @@ def _open_sound(
 
 
 def _is_unfinished(file: IO[bytes], header: bytes, size: int) -> bool:
-    """Whether a WAV goes on past the size that its recorder last wrote, with no tag there."""
+    """Returns whether a WAV goes on past the size that its recorder last wrote, with no tag there."""
     end = 8 + int.from_bytes(header[4:8], "little")
     is_longer = header.startswith(b"RIFF") and size > end + _SLACK
     return is_longer and os.pread(file.fileno(), 3, end).upper() not in (b"ID3", b"LIS", b"APE")
@@ -157,7 +159,10 @@ def _transcoded(
 
 
 def _refuse_truncated(sound: soundfile.SoundFile, stated: float | None, name: str) -> None:
-    """libsndfile reads what is left of a cut file, with no error."""
+    """Refuses a file that is cut short.
+
+    libsndfile reads what is left of a cut file, with no error.
+    """
     miscounted = (sound.format, sound.subtype) == ("AIFF", "GSM610")  # by FFmpeg
     claimed = 0 if miscounted else round((stated or 0) * sound.samplerate)
     slack = _SLACK + sound.frames // 20 * ("ADPCM" in sound.subtype)  # which FFmpeg estimates
@@ -188,7 +193,9 @@ def read_blocks(
     end: float | None,
     channel: int | None,
 ) -> Iterator[np.ndarray]:
-    """Mono blocks, so that memory follows what a compressed file holds and not what it claims."""
+    """Yields mono blocks, so that memory follows what a compressed file holds and not what it
+    claims.
+    """
     first, stop = sample_range(sound.frames, sound.samplerate, name, start, end)
     if channel is not None and channel >= sound.channels:
         raise InputError(

@@ -30,7 +30,7 @@ _BLOCK = 1 << 16
 
 
 def stated_length(source: IO[bytes], endless: bool) -> tuple[str, float | None]:
-    """The sound's codec, and the seconds that the header states.
+    """Returns the sound's codec, and the seconds that the header states.
 
     endless: hide the file's size, by which FFmpeg would shorten the claim of a file that was cut.
     """
@@ -48,7 +48,7 @@ def stated_length(source: IO[bytes], endless: bool) -> tuple[str, float | None]:
 
 
 def transcode(source: IO[bytes], target: IO[bytes], name: str, unfinished: bool) -> bool:
-    """Write the first sound track as float samples. False if `source` is of no known format."""
+    """Writes the first sound track as float samples. False if `source` is of no known format."""
     import av
     import soundfile
 
@@ -72,7 +72,10 @@ def transcode(source: IO[bytes], target: IO[bytes], name: str, unfinished: bool)
 
 
 def _open(source: IO[bytes], endless: bool, **options: str) -> Any:
-    """FFmpeg's reader, or None. It is given no name, so that it tells the format by content."""
+    """Returns FFmpeg's reader, or None.
+
+    It is given no name, so that it tells the format by content.
+    """
     import av
 
     def seek(offset: int, whence: int) -> int:
@@ -90,7 +93,9 @@ def _open(source: IO[bytes], endless: bool, **options: str) -> Any:
 
 
 def _on_the_clock(container: Any, name: str) -> Iterator[tuple[np.ndarray, int]]:
-    """Blocks [samples, channels] with their rate, from the time at which a player would start."""
+    """Yields blocks [samples, channels] with their rate, from the time at which a player would
+    start.
+    """
     stream, origin, position = container.streams.audio[0], _video_start(container), 0
     timed = container.format.name not in _UNTIMED
     if not stream.codec_context:
@@ -118,7 +123,7 @@ def _on_the_clock(container: Any, name: str) -> Iterator[tuple[np.ndarray, int]]
 
 
 def _decoded(container: Any, packets: Iterator) -> Iterator[tuple[np.ndarray, int, float | None]]:
-    """Each frame's samples, at the first frame's rate and channels, and its time in seconds."""
+    """Yields each frame's samples, at the first frame's rate and channels, and its time in seconds."""
     import av
 
     resampler: Any = None
@@ -141,7 +146,7 @@ def _decoded(container: Any, packets: Iterator) -> Iterator[tuple[np.ndarray, in
 
 
 def _video_start(container: Any) -> float | None:
-    """When the picture starts, if there is a moving one."""
+    """Returns when the picture starts, if there is a moving one."""
     for video in container.streams.video:
         if video.start_time is not None and not video.disposition & video.disposition.attached_pic:
             return float(video.start_time * video.time_base)
@@ -149,7 +154,10 @@ def _video_start(container: Any) -> float | None:
 
 
 def _refuse_short(container: Any, seconds: float, name: str) -> None:
-    """MP4, FLAC, Matroska and a tagged MP3 state their true length. Others only estimate it."""
+    """Refuses a file that holds less than it states.
+
+    MP4, FLAC, Matroska and a tagged MP3 state their true length. Others only estimate it.
+    """
     stream, kind, stated = container.streams.audio[0], container.format.name, 0.0
     claimed = float((stream.duration or 0) * stream.time_base)
     # An estimate comes from the file's size, so only a tag can claim more bytes than that.

@@ -53,7 +53,7 @@ class _Definitions:
 
 
 def read_hmmdefs(*paths: str | Path, encoding: str | None = None) -> HtkModels:
-    """Read files in order, as HTK's -H does: a macro must be defined before it is used.
+    """Reads files in order, as HTK's -H does: a macro must be defined before it is used.
 
     States are numbered as the models first use them. Tying below the state is expanded.
     """
@@ -78,7 +78,7 @@ def read_hmmdefs(*paths: str | Path, encoding: str | None = None) -> HtkModels:
 
 
 def write_hmmdefs(path: str | Path, models: HtkModels) -> None:
-    """Write one self-contained file, in which states used more than once are ~s macros."""
+    """Writes one self-contained file, in which states used more than once are ~s macros."""
     arrays = [array for state in models.states for array in state]
     arrays += [model.transitions for model in models.models.values()]
     if not all(np.isfinite(array).all() for array in arrays):
@@ -104,7 +104,7 @@ def _read_file(tokens: Tokens, known: _Definitions, file_name: str) -> None:
 
 
 def _part(macro: str, tokens: Tokens, known: _Definitions) -> Any:
-    """A part of a model, written out in place or named by a macro."""
+    """Returns a part of a model, written out in place or named by a macro."""
     if not tokens.accept(macro):
         return _BODIES[macro](tokens, known)
     name = tokens.name()

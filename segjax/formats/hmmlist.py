@@ -34,7 +34,7 @@ class Triphone(NamedTuple):
 def read_hmmlist(
     path: str | Path, defined: Collection[str], encoding: str | None = None
 ) -> dict[str, str]:
-    """The physical model of each logical one, from lines of `logical [physical]`.
+    """Returns the physical model of each logical one, from lines of `logical [physical]`.
 
     defined: the physical models that exist.
     """

@@ -63,20 +63,20 @@ class HtkFile:
 
 
 def kinds_agree(a: str, b: str) -> bool:
-    """Whether two parameter kinds may describe the same features. USER may be any."""
+    """Returns whether two parameter kinds may describe the same features. USER may be any."""
     parts = [set(kind.split("_")) - {"C", "K"} for kind in (a, b)]
     return parts[0] == parts[1] or any(part & {"USER", "ANON"} for part in parts)
 
 
 def write_htk_features(path: Path, features: np.ndarray, hop_seconds: float) -> None:
-    """Features [T, F] as a file of kind USER."""
+    """Writes features [T, F] as a file of kind USER."""
     sizes = (len(features), round(hop_seconds * 1e7), 4 * features.shape[1])
     header = struct.pack(">IIHH", *sizes, KINDS.index("USER"))
     path.write_bytes(header + features.astype(">f4").tobytes())
 
 
 def is_htk_features(path: Path) -> bool:
-    """The format has no magic number, so the test is that the header predicts the file's size."""
+    """Returns whether the header predicts the file's size, since the format has no magic number."""
     try:
         _read_header(path)
     except InputError:
@@ -85,7 +85,10 @@ def is_htk_features(path: Path) -> bool:
 
 
 def read_htk_features(path: str | Path) -> np.ndarray:
-    """Features [T, F] as float32. Compressed files hold round(A x − B) in 16 bits, after A, B."""
+    """Returns features [T, F] as float32.
+
+    Compressed files hold round(A x − B) in 16 bits, after A, B.
+    """
     header = _read_header(as_path(path))
     refused = "_V" if header.kind & _VQ_INDEX else _NOT_FEATURES.get(header.kind & _BASE_KIND)
     if refused:

@@ -10,7 +10,10 @@ _ESCAPE = re.compile(r"((?:\\[0-3][0-7]{2})+)|\\(.)")
 
 
 def unescape(text: str, origin: str, encoding: str | None = None) -> str:
-    """The string that `text` spells. A quote that is never closed, as in 'em, is a letter."""
+    """Returns the string that `text` spells.
+
+    A quote that is never closed, as in 'em, is a letter.
+    """
 
     def plain(escape: re.Match[str]) -> str:
         octal, letter = escape.groups()
@@ -27,7 +30,7 @@ def unescape(text: str, origin: str, encoding: str | None = None) -> str:
 
 
 def escape(text: str) -> str:
-    """`text` with no spaces or bare quotes, so that it is safe in quotes or outside them."""
+    """Returns `text` with no spaces or bare quotes, so that it is safe in quotes or outside them."""
     return "".join(map(_escaped, text))
 
 

@@ -44,7 +44,7 @@ class Tokens:
         return text.lower() if text.startswith("~") else text.upper()
 
     def accept(self, keyword: str) -> bool:
-        """Take the next token if it is `keyword`."""
+        """Takes the next token if it is `keyword`."""
         found = self.peek() == keyword
         self._position += found
         return found
@@ -71,11 +71,11 @@ class Tokens:
         )
 
     def error(self, cause: str) -> InputError:
-        """An error at the last token taken."""
+        """Returns an error at the last token taken."""
         return InputError(f"{self._origin()}: {cause}")
 
     def unexpected(self, wanted: str) -> InputError:
-        """An error at the next token, naming the HTK feature that it belongs to, if any."""
+        """Returns an error at the next token, naming the HTK feature that it belongs to, if any."""
         token = self.peek()
         if not token:
             return self.error(f"expected {wanted}, but the file ends")

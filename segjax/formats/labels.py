@@ -31,7 +31,7 @@ class Labels(NamedTuple):
 
 
 def read_lab(path: str | Path, encoding: str | None = None) -> Labels:
-    """Read HTK's `start end label` in units of 100 ns, Festival's marks, or labels alone."""
+    """Reads HTK's `start end label` in units of 100 ns, Festival's marks, or labels alone."""
     lines = [(n, line.strip()) for n, line in enumerate(read_lines(path, encoding), 1)]
     header = next((number for number, line in lines if line == "#"), len(lines))
     body = [(number, line) for number, line in lines[header:] if line]
@@ -48,7 +48,7 @@ def read_lab(path: str | Path, encoding: str | None = None) -> Labels:
 
 
 def read_mlf(path: str | Path, encoding: str | None = None) -> dict[str, Labels]:
-    """The labels of each entry by its name: that of `"*/a/b.lab"` is `a/b`."""
+    """Returns the labels of each entry by its name: that of `"*/a/b.lab"` is `a/b`."""
     numbered = enumerate(read_lines(path, encoding), 1)
     lines = ((number, line.strip()) for number, line in numbered if line.strip())
     if next(lines, (0, ""))[1] != "#!MLF!#":
@@ -79,7 +79,9 @@ def read_mlf(path: str | Path, encoding: str | None = None) -> dict[str, Labels]
 
 
 def htk_string(field: str) -> str:
-    r"""`unescape` for files that HTK may not have written, where `'n'` and `a\b` are as spelled."""
+    r"""Returns `unescape` of a field, but with `'n'` and `a\b` as spelled, since HTK may not have
+    written it.
+    """
     if len(field) > 2 and field[0] == field[-1] == '"':
         field = field[1:-1]
     strict = _ESCAPE_OR_LETTER.sub(lambda match: match[1] or "\\" + match[0], field)
@@ -115,7 +117,7 @@ def _parse(numbered: Iterable[tuple[int, str]], path: str | Path, origin: str) -
 
 
 def _untimed(rows: list[list[str]]) -> tuple[str, ...]:
-    """The labels of lines that are either running text, or `label score [word [score]]`."""
+    """Returns the labels of lines that are either running text, or `label score [word [score]]`."""
     if all(len(row) > 1 and _is_score(row[1], len(row)) for row in rows):
         rows = [row[:1] for row in rows]
     return tuple(htk_string(field) for row in rows for field in row)
@@ -126,7 +128,10 @@ def _is_score(field: str, fields: int) -> bool:
 
 
 def _is_timed(line: str) -> bool:
-    """Whether it starts with two times. `1 2 3` is a transcript of digits: no label is so short."""
+    """Returns whether it starts with two times.
+
+    `1 2 3` is a transcript of digits: no label is so short.
+    """
     match = _TIMED.fullmatch(line)
     if match is None or re.fullmatch(r"-\d+\.\d{6}", match[2]):  # a digit's model, and its score
         return False

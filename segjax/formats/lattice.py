@@ -78,7 +78,8 @@ class Lattice:
         )
 
     def scores(self, weights: tuple[float, float] | None = None) -> np.ndarray:
-        """[links] what each adds to a path, under its own (lm_weight, word_penalty) or these.
+        """Returns [links] what each adds to a path, under its own (lm_weight, word_penalty) or
+        these.
 
         A probability of 0 forbids a link at any weight.
         """
@@ -89,7 +90,7 @@ class Lattice:
         return own.acoustic + language - penalty * own.is_word
 
     def outgoing(self) -> list[list[Link]]:
-        """For each node, the links that leave it."""
+        """Returns, for each node, the links that leave it."""
         links: list[list[Link]] = [[] for _ in self.times]
         for link in self.links:
             links[link.source].append(link)

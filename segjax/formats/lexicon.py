@@ -38,7 +38,7 @@ class WeightedLexicon(dict):
 
 
 def read_lexicon(path: str | Path, encoding: str | None = None) -> Lexicon:
-    """Read lines of `word [output] probability phone ...`; output and probability are optional.
+    """Reads lines of `word [output] probability phone ...`; output and probability are optional.
 
     The output is left out, as is HTK's closing `sp`: silence between words is always optional. So
     is a word with neither output nor phones, such as `<s> []`.
@@ -65,7 +65,7 @@ def read_lexicon(path: str | Path, encoding: str | None = None) -> Lexicon:
 
 
 def read_unprinted(path: str | Path, encoding: str | None = None) -> frozenset[str]:
-    """The words of an HTK dictionary whose output symbol is `[]` on every line of theirs."""
+    """Returns the words of an HTK dictionary whose output symbol is `[]` on every line of theirs."""
     entries = _entries(path, encoding)
     return frozenset({e.word for e in entries} - {e.word for e in entries if e.output != "[]"})
 
@@ -76,7 +76,9 @@ def write_lexicon(
     log_weights: Mapping[str, Sequence[float]] | None = None,
     unprinted: Collection[str] = (),
 ) -> None:
-    """An HTK dictionary. `<s>`, `</s>` and the `unprinted` words get the output symbol `[]`.
+    """Writes an HTK dictionary.
+
+    `<s>`, `</s>` and the `unprinted` words get the output symbol `[]`.
 
     What would be read as a comment or the like is in octal. HTK takes a first phone that starts
     like a number for a probability, even in octal, so there a real probability comes first.
@@ -88,22 +90,22 @@ def write_lexicon(
             text = f"\\{ord(text[0]):03o}{text[1:]}"
         return re.sub(r"[;,]|(?<=\d)\)$", lambda mark: f"\\{ord(mark[0]):03o}", text)
 
-    def line(word: str, way: Sequence[str], log_weight: float | None) -> str:
+    def line(word: str, pron: Sequence[str], log_weight: float | None) -> str:
         before = ["[]"] * (word in (START, END) or word in unprinted)
-        if log_weight is not None or _STARTS_AS_NUMBER.match("".join(way[:1])):
+        if log_weight is not None or _STARTS_AS_NUMBER.match("".join(pron[:1])):
             before.append(repr(max(round(math.exp(log_weight or 0), 6), 1e-4)))
-        return " ".join([field(word), *before, *map(field, way)]) + "\n"
+        return " ".join([field(word), *before, *map(field, pron)]) + "\n"
 
     lines = [
-        line(word, way, log_weight)
-        for word, ways in lexicon.items()
-        for way, log_weight in zip_longest(ways, (log_weights or {}).get(word, ())[: len(ways)])
+        line(word, pron, log_weight)
+        for word, prons in lexicon.items()
+        for pron, log_weight in zip_longest(prons, (log_weights or {}).get(word, ())[: len(prons)])
     ]
     path.write_text("".join(lines), encoding="utf-8")
 
 
 def collect_lexicon(pronunciations: Iterable[tuple[str, tuple[str, ...]]]) -> Lexicon:
-    """Group (word, phones) pairs by word, in order and without repeats."""
+    """Groups (word, phones) pairs by word, in order and without repeats."""
     lexicon: dict[str, tuple[tuple[str, ...], ...]] = {}
     for word, phones in pronunciations:
         if phones not in lexicon.setdefault(word, ()):
@@ -112,7 +114,7 @@ def collect_lexicon(pronunciations: Iterable[tuple[str, tuple[str, ...]]]) -> Le
 
 
 def without_variant(word: str) -> str:
-    """`READ(2)` is the second pronunciation of `READ`."""
+    """Returns the word without its number. `READ(2)` is the second pronunciation of `READ`."""
     return _VARIANT.sub("", word)
 
 
@@ -138,7 +140,7 @@ def _entries(path: str | Path, encoding: str | None) -> list[_Entry]:
 
 
 def _separator(lines: Sequence[str]) -> str | None:
-    """What ends the words, if not white space: a tab, or the delimiter of a spreadsheet."""
+    """Returns what ends the words, if not white space: a tab, or the delimiter of a spreadsheet."""
     if all(line.count("\t") == 1 for line in lines):
         return "\t"
     marks = [match[1] for match in map(_FIRST_CELL.match, lines) if match]
@@ -156,7 +158,7 @@ def _fields(line: str, separator: str | None) -> list[str]:
 
 
 def _probabilities(fields: Sequence[str], leading_one: bool, numbered: bool) -> int:
-    """How many fields come before the phones. Kaldi may add three numbers about silence.
+    """Returns how many fields come before the phones. Kaldi may add three numbers about silence.
 
     leading_one: whether a 1 at the start is a probability. No other whole number is one.
     numbered: whether some phones are named by numbers.

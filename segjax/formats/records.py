@@ -36,7 +36,7 @@ class Samples(NamedTuple):
 
 
 def checked_features(values: np.ndarray, origin: object, fewest_frames: int = 1) -> np.ndarray:
-    """`values` as a new, finite float32 array [T, F]."""
+    """Returns `values` as a new, finite float32 array [T, F]."""
     is_matrix = values.ndim == 2 and len(values) >= fewest_frames and values.shape[1] > 0
     if not is_matrix or values.dtype.kind not in "fiu":
         raise InputError(

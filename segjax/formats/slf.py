@@ -47,7 +47,7 @@ _Record = dict[str, _Field]  # the header, a node or a link, by short field name
 
 
 def write_slf(path: str | Path, lattice: Lattice) -> None:
-    """Write words on links, in natural logs; gzipped if the name ends in .gz."""
+    """Writes words on links, in natural logs; gzipped if the name ends in .gz."""
     lines = [
         "VERSION=1.0",
         "UTTERANCE=" + (escape(lattice.id) or '""'),
@@ -68,7 +68,7 @@ def write_slf(path: str | Path, lattice: Lattice) -> None:
 
 
 def write_choice_network(path: Path, words: Sequence[str]) -> None:
-    """A word network for HVite: <s>, exactly one of the words, and </s>."""
+    """Writes a word network for HVite: <s>, exactly one of the words, and </s>."""
     end = len(words) + 1
     links = [pair for node in range(1, end) for pair in ((0, node), (node, end))]
     lines = [
@@ -81,7 +81,7 @@ def write_choice_network(path: Path, words: Sequence[str]) -> None:
 
 
 def read_slf(path: str | Path, encoding: str | None = None) -> Lattice:
-    """Read one lattice. Nodes are renumbered, and those on no complete path are left out.
+    """Reads one lattice. Nodes are renumbered, and those on no complete path are left out.
 
     In HTK a node's word ends at the node's time. In PocketSphinx it starts then.
     """
@@ -164,7 +164,7 @@ def _fields(line: str, origin: str, encoding: str | None) -> _Record:
 def _numbered(
     records: Sequence[_Record], key: str, header: _Record, count: str, path: str | Path
 ) -> list[_Record]:
-    """`records` in the order of their numbers, which must be 0 to the declared count − 1."""
+    """Returns `records` in the order of their numbers, which must be 0 to the declared count − 1."""
     if count not in header:
         raise InputError(f"{path}: is not an SLF lattice: it has no {count}= field")
     text, origin = header[count]
@@ -184,7 +184,10 @@ def _link(
     unit: float | None,
     words_start: bool,
 ) -> Link:
-    """The word of a node belongs to the links that end there, or if `words_start`, that leave."""
+    """Returns one link.
+
+    The word of a node belongs to the links that end there, or if `words_start`, that leave.
+    """
     source, target = (_index(record, key, len(nodes)) for key in "SE")
     acoustic = sum(
         _log_score(record, key, unit, _number(header, scale, 1.0))
@@ -203,7 +206,7 @@ def _word(record: _Record) -> str:
 
 
 def _log_unit(header: _Record) -> float | None:
-    """The natural log of the file's base, or None if it holds plain probabilities (base=0)."""
+    """Returns the natural log of the file's base, or None if it holds plain probabilities (base=0)."""
     base = _number(header, "base", math.e)
     if base < 0 or base == 1:
         raise InputError(f"{header['base'].origin}: base={base} is not a base of logarithms")
@@ -237,7 +240,7 @@ def _index(record: _Record, key: str, count: int) -> int:
 
 
 def _terminal(header: _Record, key: str, nodes: int, inner: set[int], path: str | Path) -> int:
-    """The start or end node: the one that the header names, or the only one not in `inner`."""
+    """Returns the start or end node: the one that the header names, or the only one not in `inner`."""
     if key in header:
         return _index(header, key, nodes)
     candidates = set(range(nodes)) - inner
@@ -248,7 +251,10 @@ def _terminal(header: _Record, key: str, nodes: int, inner: set[int], path: str 
 
 
 def _topological_order(nodes: int, links: Iterable[Link], path: str | Path) -> list[int]:
-    """Lowest number first among the ready nodes, so an order that is already right is kept."""
+    """Returns the nodes in topological order.
+
+    Lowest number first among the ready nodes, so an order that is already right is kept.
+    """
     successors: list[list[int]] = [[] for _ in range(nodes)]
     awaited = [0] * nodes
     for link in links:

@@ -20,7 +20,9 @@ _UNDECODED = re.compile("[\udc80-\udcff]")  # what `surrogateescape` makes of un
 
 
 def read_lines(path: str | Path, encoding: str | None = None) -> list[str]:
-    """The lines of a plain or gzipped file, without their ends; index + 1 is the line number.
+    """Returns the lines of a plain or gzipped file, without their ends.
+
+    Index + 1 is the line number.
 
     UTF-16 and a byte-order mark speak for themselves. Any other file is in `encoding`, or UTF-8.
     """
@@ -29,7 +31,7 @@ def read_lines(path: str | Path, encoding: str | None = None) -> list[str]:
 
 
 def stream_lines(path: str | Path, encoding: str | None = None) -> Iterator[str]:
-    """The same lines, a block at a time, of a file that is not yet known to be an input."""
+    """Yields the same lines, a block at a time, of a file that is not yet known to be an input."""
     try:
         with local_file(path).open("rb") as file:
             stream = gzip.GzipFile(fileobj=file) if file.peek(2)[:2] == b"\x1f\x8b" else file
@@ -56,7 +58,7 @@ def stream_lines(path: str | Path, encoding: str | None = None) -> Iterator[str]
 
 
 def parse_number(text: str, what: str, origin: str) -> float:
-    """`text` as a finite number; `what` and `origin` ("file:line") name it in the error."""
+    """Returns `text` as a finite number; `what` and `origin` ("file:line") name it in the error."""
     try:
         number = float(text)
     except ValueError:

@@ -33,7 +33,7 @@ class Points(tuple[Span, ...]):
 def read_textgrid(
     path: str | Path, encoding: str | None = None, points: bool = False
 ) -> dict[str, tuple[Span, ...]]:
-    """The labelled intervals of each interval tier, long or short. A repeated name gets #2.
+    """Returns the labelled intervals of each interval tier, long or short. A repeated name gets #2.
 
     points: whether to give the tiers of `Points` too.
     """
@@ -52,7 +52,7 @@ def read_textgrid(
 
 
 def write_textgrid(path: str | Path, duration: float, tiers: Mapping[str, Sequence[Span]]) -> None:
-    """Write tiers from 0 to `duration` seconds; gaps become empty intervals."""
+    """Writes tiers from 0 to `duration` seconds; gaps become empty intervals."""
     grid = textgrid.Textgrid(0.0, float(duration))
     for name, spans in tiers.items():
         if isinstance(spans, Points):

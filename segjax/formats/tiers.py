@@ -33,7 +33,10 @@ class Tier(NamedTuple):
 
 
 def read_eaf(path: Path, rejected: dict[str, str]) -> list[Tier]:
-    """An ELAN file's tiers. An independent annotation without times is added to `rejected`."""
+    """Returns an ELAN file's tiers.
+
+    An independent annotation without times is added to `rejected`.
+    """
     from rustling.elan import ELAN
 
     text = "\n".join(read_lines(path))
@@ -63,7 +66,7 @@ def read_eaf(path: Path, rejected: dict[str, str]) -> list[Tier]:
 
 
 def linked_media(path: Path) -> list[str]:
-    """The stems of the recordings that an ELAN file names."""
+    """Returns the stems of the recordings that an ELAN file names."""
     with suppress(InputError):
         tags = " ".join(_MEDIA.findall(" ".join(stream_lines(path))))
         return [Path(unquote(html.unescape(url))).stem for url in re.findall('URL="(.*?)"', tags)]
@@ -71,7 +74,10 @@ def linked_media(path: Path) -> list[str]:
 
 
 def read_subtitles(path: Path, encoding: str | None, rejected: dict[str, str]) -> list[Tier]:
-    """A tier for each voice, without what is only shown. A bad cue is added to `rejected`."""
+    """Returns a tier for each voice, without what is only shown.
+
+    A bad cue is added to `rejected`.
+    """
     import pysubs2
 
     lines, kind = read_lines(path, encoding), path.suffix.lower()[1:]

@@ -24,12 +24,12 @@ class Transcript(NamedTuple):
 
 
 def read_transcripts(path: str | Path, encoding: str | None = None) -> dict[str, tuple[str, ...]]:
-    """Each utterance's words, from lines of `words (id)` or of `id words`."""
+    """Returns each utterance's words, from lines of `words (id)` or of `id words`."""
     return {name: found.words for name, found in locate_transcripts(path, encoding).items()}
 
 
 def locate_transcripts(path: str | Path, encoding: str | None = None) -> dict[str, Transcript]:
-    """As `read_transcripts`, with the file and line of each."""
+    """Returns what `read_transcripts` does, with the file and line of each."""
     lines = {
         f"{path}:{number}": line
         for number, line in enumerate(read_lines(path, encoding), 1)
@@ -48,7 +48,7 @@ def locate_transcripts(path: str | Path, encoding: str | None = None) -> dict[st
 def read_to_score(
     reference: str | Path, hypothesis: str | Path, encoding: str | None = None
 ) -> list[dict[str, tuple[str, ...]]]:
-    """The transcripts of both files by id. Lines without ids are paired by their number."""
+    """Returns the transcripts of both files by id. Lines without ids are paired by their number."""
     paths = [as_path(reference), as_path(hypothesis)]
     texts = [read_lines(path, encoding) for path in paths]
     filled = [[line for line in lines if line.strip()] for lines in texts]
@@ -66,7 +66,7 @@ def read_to_score(
 
 
 def write_trn(path: str | Path, transcripts: Mapping[str, Sequence[str]]) -> None:
-    """Write one line of `words (id)` for each utterance, in UTF-8."""
+    """Writes one line of `words (id)` for each utterance, in UTF-8."""
     lines = []
     for name, words in transcripts.items():
         line = " ".join([*" ".join(words).split(), f"({_escape(_BREAKS_TRN, name)})"])
@@ -79,7 +79,7 @@ def write_ctm(
     rows: Iterable[tuple[str, str, float, float, float]],
     channels: Mapping[str, str] | None = None,
 ) -> None:
-    """Write rows of (utterance id, label, start, end, score) as `id 1 start duration label score`.
+    """Writes rows of (utterance id, label, start, end, score) as `id 1 start duration label score`.
 
     channels: what to write in place of the 1, by id.
     Lines are sorted by id, channel and time, as sclite requires. White space in an id or label is
@@ -103,7 +103,7 @@ def _is_trn(path: Path, lines: list[str]) -> bool:
 
 
 def _start_with_ids(path: Path, references: list[str], hypotheses: list[str]) -> bool:
-    """Whether the first field of each line is an id, as in Kaldi's files, and not a word."""
+    """Returns whether the first field of each line is an id, as in Kaldi's files, and not a word."""
     firsts, others = ([line.split()[0] for line in lines] for lines in (references, hypotheses))
     rest = " ".join(word for line in references for word in line.split()[1:])
     if path.name == "text" or all("\t" in line for line in references):

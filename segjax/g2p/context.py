@@ -41,7 +41,7 @@ def fit(spellings: np.ndarray, targets: np.ndarray) -> Layers:
 
 
 def log_posteriors(layers: Layers, spelling: Array) -> Array:
-    """[L, classes] for the letters [L] of one word."""
+    """Returns [L, classes] for the letters [L] of one word."""
     return jax.nn.log_softmax(_logits(layers, _windows(spelling), None))
 
 
@@ -65,7 +65,7 @@ def _descend(layers: Layers, inputs: Array, targets: Array, batches: Array) -> L
 
 
 def _windows(spellings: Array | np.ndarray) -> Array:
-    """[..., L, 2 · reach + 1] the letters around each one."""
+    """Returns [..., L, 2 · reach + 1] the letters around each one."""
     padded = jnp.pad(spellings, [(0, 0)] * (spellings.ndim - 1) + [(_REACH, _REACH)])
     return padded[..., np.arange(spellings.shape[-1])[:, None] + np.arange(2 * _REACH + 1)]
 

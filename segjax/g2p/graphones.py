@@ -71,7 +71,7 @@ def segment(
 
 @jax.jit
 def counts_step(log_probs: Array, entries: _Entries) -> Array:
-    """The expected count of each graphone: the derivative of the likelihood by its weight."""
+    """Returns the expected count of each graphone: the derivative of the likelihood by its weight."""
 
     def total(log_probs: Array) -> Array:
         def of_entry(entry: _Entries) -> Array:
@@ -86,7 +86,7 @@ def counts_step(log_probs: Array, entries: _Entries) -> Array:
 
 @jax.jit
 def cut_step(log_probs: Array, entries: _Entries) -> Array:
-    """[W, L] the places in `log_probs` of each entry's likeliest graphones, and then −1."""
+    """Returns [W, L] the places in `log_probs` of each entry's likeliest graphones, and then −1."""
 
     def of_entry(entry: _Entries) -> Array:
         graph, graphones, length = _trellis(entry, log_probs.shape)
@@ -97,7 +97,9 @@ def cut_step(log_probs: Array, entries: _Entries) -> Array:
 
 
 def _trellis(entry: _Entries, shape: tuple[int, ...]) -> tuple[trellis.Graph, Array, Array]:
-    """One entry's graph of N nodes, the graphone [L, N] of each letter and node, and its length."""
+    """Returns one entry's graph of N nodes, the graphone [L, N] of each letter and node, and its
+    length.
+    """
     sizes = range(_MOST_PHONES + 1)
     nodes = [(j, k) for j in range(len(entry.phones) + 1) for k in sizes if k <= j]
     arcs = [
@@ -115,7 +117,7 @@ def _trellis(entry: _Entries, shape: tuple[int, ...]) -> tuple[trellis.Graph, Ar
 
 
 def _numbered(rows: Sequence[Sequence[str]], size: int) -> tuple[list[str], np.ndarray]:
-    """The symbols, with "" first, and the rows [W, size] as their numbers."""
+    """Returns the symbols, with "" first, and the rows [W, size] as their numbers."""
     flat = list(itertools.chain.from_iterable(rows))
     symbols = ["", *sorted(set(flat))]
     numbers = {symbol: number for number, symbol in enumerate(symbols)}
@@ -125,6 +127,6 @@ def _numbered(rows: Sequence[Sequence[str]], size: int) -> tuple[list[str], np.n
 
 
 def _batches(entries: _Entries, stride: int) -> list[_Entries]:
-    """Every `stride`-th entry. Empty ones fill the last batch."""
+    """Returns every `stride`-th entry. Empty ones fill the last batch."""
     padded = [np.pad(x[::stride], ((0, -len(x[::stride]) % _BATCH), (0, 0))) for x in entries]
     return list(map(_Entries, *(x.reshape(-1, _BATCH, x.shape[1]) for x in padded)))

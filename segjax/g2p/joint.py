@@ -137,7 +137,10 @@ def search_step(
 
 
 def _merged(model: JointModel, paths: np.ndarray, chances: np.ndarray) -> list[Guess]:
-    """Sequences of graphones that say the same phones add their probabilities."""
+    """Returns the distinct pronunciations.
+
+    Sequences of graphones that say the same phones add their probabilities.
+    """
     totals: dict[tuple[str, ...], float] = defaultdict(float)
     for path, chance in zip(paths.tolist(), chances.tolist(), strict=True):
         if chance > 0 and (phones := tuple(p for n in path for p in model.graphones[n].phones)):
@@ -146,14 +149,17 @@ def _merged(model: JointModel, paths: np.ndarray, chances: np.ndarray) -> list[G
 
 
 def _classes(graphones: Sequence[Graphone]) -> tuple[np.ndarray, ...]:
-    """[G] a number for each graphone's letter, and [G] one for its phones. The first are 0."""
+    """Returns [G] a number for each graphone's letter, and [G] one for its phones.
+
+    The first are 0.
+    """
     columns = ([g.letter for g in graphones], [" ".join(g.phones) for g in graphones])
     return tuple(np.unique(x, return_inverse=True)[1].astype(np.int32) for x in columns)
 
 
 def _tables(lexicon: Lexicon, with_network: bool) -> dict[str, np.ndarray]:
-    spelt = ((letters(word), ways) for word, ways in lexicon.items() if word[:1] not in "<[{")
-    entries = [(spelling, way) for spelling, ways in spelt if spelling for way in ways]
+    spelt = ((letters(word), prons) for word, prons in lexicon.items() if word[:1] not in "<[{")
+    entries = [(spelling, pron) for spelling, prons in spelt if spelling for pron in prons]
     graphones, cut = segment(*zip(*entries, strict=True)) if entries else ([], np.zeros(0, int))
     if not graphones:
         raise InputError("the lexicon has no word whose letters can be paired with its phones")

@@ -83,7 +83,7 @@ class Builder:
         self._networks.append((tuple(words), shortest, in_order))
 
     def word(self, word: str, slot: int, after: int = 0) -> int:
-        """after: the fewest frames that follow it."""
+        """Adds a word, and returns its token. after: the fewest frames that follow it."""
         spelling = self._spelling(self.inventory.word_ids[word], word)
         return self._token(spelling, slot, self.inventory.frames_needed(word), after)
 
@@ -91,11 +91,14 @@ class Builder:
         return self._token(self._spelling(_PAUSE, SILENCE), slot, 0, after)
 
     def edge(self, context: str = SILENCE, only: str | None = None) -> int:
-        """context: the unit beyond it. only: the one unit that may meet it."""
+        """Adds an end of the network, and returns its token.
+
+        context: the unit beyond it. only: the one unit that may meet it.
+        """
         return self._token(self._spelling(_EDGE, context), -1, 0, 0, only)
 
     def connect(self, exits: Sequence[tuple[int, float]], token: int, weight: float = 0.0) -> None:
-        """exits: tokens, each with the log weight of leaving it."""
+        """Adds arcs into a token. exits: tokens, each with the log weight of leaving it."""
         self._arcs += [(source, token, own + weight) for source, own in exits]
 
     def networks(self) -> list[Network]:
@@ -145,13 +148,13 @@ class Builder:
         if (word, name) not in self._spellings:
             number = self._spellings[word, name] = len(self._spellings)
             ids, units = self.inventory.unit_ids, self.inventory.units
-            ways = self.inventory.ways(name) if word >= 0 else [((name,), 0.0)]
+            prons = self.inventory.weighted_prons(name) if word >= 0 else [((name,), 0.0)]
             self._phones += [
-                (number, word, ids.get(unit, -1), place, len(way), weight)
-                for way, weight in ways
-                for place, unit in enumerate(way)
+                (number, word, ids.get(unit, -1), place, len(pron), weight)
+                for pron, weight in prons
+                for place, unit in enumerate(pron)
             ]
-            spoken = (unit for way, _ in ways for unit in way if word != _EDGE)
+            spoken = (unit for pron, _ in prons for unit in pron if word != _EDGE)
             self._nodes.append(sum(len(units[unit].states) for unit in spoken))
         return self._spellings[word, name]
 
@@ -163,7 +166,7 @@ class Builder:
         return len(self._tokens) - 1
 
     def _refuse_large(self, nodes: np.ndarray) -> None:
-        """Before they are made, since millions of them take seconds and gigabytes."""
+        """Refuses too many nodes before they are made, which would take seconds and gigabytes."""
         if nodes.max() > MAX_NODES:
             raise InputError(
                 f"the graph of {len(self._networks[nodes.argmax()][0]):,} words has "
@@ -173,7 +176,7 @@ class Builder:
     def _between_phones(
         self, phones: _Phones, token: np.ndarray, only: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The source, target and weight of each arc, between words and within them."""
+        """Returns the source, target and weight of each arc, between words and within them."""
         before, after, weight = map(np.array, zip(*self._arcs, strict=True))
         is_last = phones.place == phones.length - 1
         arc, source = matches(before, np.where(is_last, token, -1))
@@ -191,7 +194,7 @@ class Builder:
     def _apart(
         self, graph: Graph, roles: Roles, to_go: np.ndarray, stops: np.ndarray
     ) -> Iterator[Network]:
-        """The networks that lie end to end in one graph."""
+        """Yields the networks that lie end to end in one graph."""
         size, edges = len(graph.source), np.append(0, stops)
         joined = np.append(0, np.cumsum(graph.source >= size))[edges].tolist()
         bounds = zip(itertools.pairwise(edges.tolist()), itertools.pairwise(joined), strict=True)
@@ -213,7 +216,7 @@ class Builder:
 def _in_context(
     inventory: Inventory, phones: _Phones, source: np.ndarray, target: np.ndarray
 ) -> tuple[np.ndarray, ...]:
-    """Copies of the phones, given the arcs between them.
+    """Returns copies of the phones, given the arcs between them.
 
     Returns each copy's phone [C] and states [C, P]; then for each arc between copies its source,
     its target, and the arc between phones that it stands for.
@@ -222,7 +225,9 @@ def _in_context(
     listens = (context != inventory.contexts[-1]) & (phones.word != _EDGE)
 
     def ports(phone: np.ndarray, neighbour: np.ndarray) -> tuple[np.ndarray, ...]:
-        """Each distinct pair of a phone and the context on one side of it, and each arc's pair."""
+        """Returns each distinct pair of a phone and the context on one side of it, and each arc's
+        pair.
+        """
         side = np.append(listens[phone] * context[neighbour], 0 * edges)
         phone = np.append(phone, edges)
         firsts, port = distinct(phone, side)

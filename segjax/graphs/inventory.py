@@ -35,7 +35,7 @@ def left_to_right(states: Sequence[int]) -> Unit:
 
 
 def fewest_frames(unit: Unit) -> int:
-    """The length of the shortest path through a unit."""
+    """Returns the length of the shortest path through a unit."""
     reached = {OUTSIDE}
     for frames in range(len(unit.states) + 1):
         reached = {target for origin, target, _ in unit.arcs if origin in reached}
@@ -78,7 +78,7 @@ class Inventory:
     def states_in_context(
         self, unit: np.ndarray, left: np.ndarray, right: np.ndarray, position: np.ndarray
     ) -> np.ndarray:
-        """[n, P] the states of each unit [n] between two `contexts`, and then −1."""
+        """Returns [n, P] the states of each unit [n] between two `contexts`, and then −1."""
         units = list(self.units.values())
         states = np.full((len(unit), max(len(own.states) for own in units)), -1)
         for index in np.unique(unit).tolist():
@@ -93,7 +93,10 @@ class Inventory:
         return states
 
     def in_context(self, unit: str, left: str, right: str, position: int) -> Unit:
-        """A unit between two others, at a position in its word. SILENCE also stands for an end."""
+        """Returns a unit between two others, at a position in its word.
+
+        SILENCE also stands for an end.
+        """
         own, sides = self.units[unit], [self.unit_ids.get(name, -1) for name in (left, right)]
         triphone = np.array([[self.unit_ids[unit], *self.contexts[sides], position]])
         states = self.states_in_context(*triphone.T)[0, : len(own.states)]
@@ -105,7 +108,7 @@ class Inventory:
         frames = {name: fewest_frames(unit) for name, unit in self.units.items()}
         lexicon = self.lexicon
         return functools.cache(
-            lambda word: min(sum(frames[u] for u in way) for way in lexicon[word])
+            lambda word: min(sum(frames[u] for u in pron) for pron in lexicon[word])
         )
 
     @functools.cached_property
@@ -113,20 +116,23 @@ class Inventory:
         """A word → the states of all its pronunciations, before any copies for contexts."""
         units, lexicon = self.units, self.lexicon
         return functools.cache(
-            lambda word: sum(len(units[u].states) for way in lexicon[word] for u in way)
+            lambda word: sum(len(units[u].states) for pron in lexicon[word] for u in pron)
         )
 
-    def ways(self, word: str) -> list[tuple[tuple[str, ...], float]]:
-        """A word's pronunciations, each with its log weight."""
-        ways, weights = self.lexicon[word], self.pronunciation_weights.get(word, ())
+    def weighted_prons(self, word: str) -> list[tuple[tuple[str, ...], float]]:
+        """Returns a word's pronunciations, each with its log weight."""
+        prons, weights = self.lexicon[word], self.pronunciation_weights.get(word, ())
         return list(
-            zip(ways, weights if len(weights) == len(ways) else [0.0] * len(ways), strict=True)
+            zip(prons, weights if len(weights) == len(prons) else [0.0] * len(prons), strict=True)
         )
 
     def with_words(
         self, words: Mapping[str, Pronunciations], weights: Mapping[str, tuple[float, ...]]
     ) -> "Inventory":
-        """A word keeps the weights that it had only if it keeps its pronunciations."""
+        """Returns the inventory with more words.
+
+        A word keeps the weights that it had only if it keeps its pronunciations.
+        """
         lexicon = {**self.lexicon, **words}
         kept = {
             w: x for w, x in self.pronunciation_weights.items() if lexicon[w] == self.lexicon[w]
@@ -134,7 +140,7 @@ class Inventory:
         return replace(self, lexicon=lexicon, pronunciation_weights={**kept, **weights})
 
     def pause_weights(self, word: str) -> tuple[float, float]:
-        """Log weights for going on at once after a word, and for a pause."""
+        """Returns log weights for going on at once after a word, and for a pause."""
         chance = self.pause_chances.get(word, self.usual_pause_chance)
         return (0.0, 0.0) if chance is None else (math.log1p(-chance), math.log(chance))
 
@@ -147,7 +153,7 @@ class Inventory:
         return tuple(name for name in self.units if name != SILENCE and name not in self.variants)
 
     def spelling(self, word: str) -> list[str]:
-        """The phones of a word's first pronunciation."""
+        """Returns the phones of a word's first pronunciation."""
         return [self.phone(unit) for unit in self.lexicon[word][0]]
 
     @functools.cached_property
@@ -187,14 +193,17 @@ class Inventory:
         return all(self.lexicon.get(name) == ((name,),) for name in self.units if name != SILENCE)
 
     def units_as_words(self) -> "Inventory":
-        """For loops and classification of phones: each is a word, in any of its variants."""
+        """Returns the inventory in which each phone is a word, in any of its variants."""
         lexicon: dict[str, Pronunciations] = {}
         for unit in self.units:
             lexicon[self.phone(unit)] = (*lexicon.get(self.phone(unit), ()), (unit,))
         return replace(self, lexicon=lexicon)
 
     def in_parallel(self, lanes: int) -> "Inventory":
-        """Each unit as `lanes` copies with no arcs between them. Lane k uses states k·S + s."""
+        """Returns each unit as `lanes` copies with no arcs between them.
+
+        Lane k uses states k·S + s.
+        """
 
         def widen(unit: Unit) -> Unit:
             def moved(place: int, lane: int) -> int:
@@ -211,7 +220,7 @@ class Inventory:
 
 
 def make_inventory(sizes: Mapping[str, int], lexicon: Mapping[str, Pronunciations]) -> Inventory:
-    """Left-to-right units with the given numbers of states, none shared."""
+    """Returns left-to-right units with the given numbers of states, none shared."""
     units, first = {}, 0
     for name, size in sizes.items():
         units[name] = left_to_right(range(first, first + size))

@@ -33,7 +33,8 @@ class Arcs(NamedTuple):
 def lay_out(
     units: Sequence[Unit], shape: np.ndarray, source: np.ndarray, target: np.ndarray
 ) -> tuple[Nodes, Arcs]:
-    """Each vertex as a copy of the unit `shape` [V], with links from `source` to `target` [L].
+    """Returns each vertex as a copy of the unit `shape` [V], with links from `source` to `target`
+    [L].
 
     A vertex whose shape is len(units) gets no nodes.
     """
@@ -63,7 +64,10 @@ def lay_out(
 
 
 def matches(wanted: np.ndarray, keys: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Every pair (i, j) with wanted[i] == keys[j], in order. A negative key matches nothing."""
+    """Returns every pair (i, j) with wanted[i] == keys[j], in order.
+
+    A negative key matches nothing.
+    """
     order = np.argsort(keys, kind="stable")[np.count_nonzero(keys < 0) :]
     counts = np.bincount(keys[order], minlength=wanted.max(initial=0) + 1)
     firsts, many = (np.cumsum(counts) - counts)[wanted], counts[wanted]
@@ -72,7 +76,9 @@ def matches(wanted: np.ndarray, keys: np.ndarray) -> tuple[np.ndarray, np.ndarra
 
 
 def distinct(*keys: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
-    """One row of each kind among rows of natural numbers, in sorted order; and each row's kind."""
+    """Returns one row of each kind among rows of natural numbers, in sorted order; and each row's
+    kind.
+    """
     packed, *columns = (x.astype(np.int64) for x in np.broadcast_arrays(*keys))
     for column in columns:
         if (int(packed.max(initial=0)) + 1) * (int(column.max(initial=0)) + 1) >> 63:

@@ -36,21 +36,21 @@ class LexicalTree:
 
 
 def lexical_tree(inventory: Inventory, words: Sequence[str], ngram: NGram) -> LexicalTree:
-    """Any sequence of the words, as in `loop_network`."""
+    """Returns the graph of any sequence of the words, as in `loop_network`."""
     ids = inventory.unit_ids
-    ways = sorted(
-        ([ids[unit] for unit in way], word, weight)
+    prons = sorted(
+        ([ids[unit] for unit in pron], word, weight)
         for word in words
-        for way, weight in inventory.ways(word)
+        for pron, weight in inventory.weighted_prons(word)
     )
-    spellings, labels, weights = zip(*ways, strict=True)
+    spellings, labels, weights = zip(*prons, strict=True)
     lengths = np.array(list(map(len, spellings)))
-    spelled = np.full((len(ways), lengths.max() + 1), -1)
+    spelled = np.full((len(prons), lengths.max() + 1), -1)
     spelled[np.arange(spelled.shape[1]) < lengths[:, None]] = np.concatenate(spellings)
     goes_on, pauses = np.array([inventory.pause_weights(w) for w in labels]).T * (SILENCE in ids)
     numbers = np.array([ngram.number(word) for word in labels], np.int32)
     reach = Reach(
-        np.arange(len(ways)), np.arange(len(ways)), unigram_mass(ngram.automaton, numbers)
+        np.arange(len(prons)), np.arange(len(prons)), unigram_mass(ngram.automaton, numbers)
     )
 
     forest = Forest(inventory)
@@ -96,7 +96,7 @@ def lexical_tree(inventory: Inventory, words: Sequence[str], ngram: NGram) -> Le
 def _grow(
     forest: Forest, spelled: np.ndarray, lengths: np.ndarray, reach: Reach, weights: np.ndarray
 ) -> tuple[np.ndarray, ...]:
-    """Grow the whole graph. Gives rows of a vertex that ends a word, its context, and the next."""
+    """Grows the whole graph. Gives rows of a vertex that ends a word, its context, and the next."""
     context, silence, label = forest.context, forest.silence, np.arange(len(spelled))
     first, last = spelled[:, 0], spelled[label, lengths - 1]
     lefts, rights = (np.union1d(context[units], silence) for units in (last, first))

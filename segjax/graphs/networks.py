@@ -40,7 +40,7 @@ class Transcript(NamedTuple):
 
 
 def transcript_networks(inventory: Inventory, transcripts: Sequence[Transcript]) -> list[Network]:
-    """A network for each transcript. Equal ones share theirs."""
+    """Returns a network for each transcript. Equal ones share theirs."""
     builder, wanted = Builder(inventory), dict.fromkeys(transcripts)
     for said in wanted:
         pauses = said.pauses and builder.has_silence
@@ -62,7 +62,10 @@ def transcript_network(inventory: Inventory, words: Sequence[str], silence: bool
 
 
 def choice_network(inventory: Inventory, words: Sequence[str], silence: bool = True) -> Network:
-    """Exactly one of the words. Each ends in nodes of its own, so all get a score."""
+    """Returns the network of exactly one of the words.
+
+    Each ends in nodes of its own, so all get a score.
+    """
     builder = Builder(inventory)
     builder.begin(words, max(map(inventory.frames_needed, words)))
     tokens, exits = _side_by_side(builder, words, silence)
@@ -76,7 +79,7 @@ def choice_network(inventory: Inventory, words: Sequence[str], silence: bool = T
 def loop_network(
     inventory: Inventory, words: Sequence[str], weights: np.ndarray, silence: bool = True
 ) -> Network:
-    """Any sequence of the V words.
+    """Returns the network of any sequence of the V words.
 
     weights: [V + 1, V + 1] log weight of each word (column) after each word (row). The last row
         is the start of the utterance, and the last column its end.
@@ -100,7 +103,10 @@ def loop_network(
 def word_loop(
     inventory: Inventory, words: Sequence[str], ngram: NGram, lm_weight: float, word_penalty: float
 ) -> Network:
-    """`loop_network` under the n-gram's bigrams. A probability of 0 forbids at any weight."""
+    """Returns `loop_network` under the n-gram's bigrams.
+
+    A probability of 0 forbids at any weight.
+    """
     if len(words) > MAX_LOOP_WORDS:
         raise InputError(
             f"the vocabulary has {len(words):,} words; the limit is {MAX_LOOP_WORDS:,}"
@@ -114,7 +120,7 @@ def word_loop(
 def _opening(
     builder: Builder, pause: bool, after: int = 0, left: str = SILENCE, first: str | None = None
 ) -> _Exits:
-    """The start of a network, and any optional silence there."""
+    """Returns the start of a network, and any optional silence there."""
     exits = [(builder.edge(left, first), 0.0)]
     if pause:
         builder.connect(exits, silence := builder.pause(-1, after))
@@ -131,7 +137,10 @@ def _closing(
     after: int = 0,
     paused: bool | None = None,
 ) -> _Exits:
-    """The ways on from a word. It has its own silence, so a pause keeps the n-gram's history."""
+    """Returns the ways on from a word.
+
+    It has its own silence, so a pause keeps the n-gram's history.
+    """
     goes_on, stops = builder.inventory.pause_weights(word) if pauses else (0.0, 0.0)
     exits = [] if paused else [(token, goes_on)]
     if pauses and paused is not False:
@@ -143,7 +152,7 @@ def _closing(
 def _side_by_side(
     builder: Builder, words: Sequence[str], silence: bool
 ) -> tuple[list[int], list[_Exits]]:
-    """The words' tokens, and the ways on from each word and last from the start."""
+    """Returns the words' tokens, and the ways on from each word and last from the start."""
     pauses, tokens, exits = silence and builder.has_silence, [], []
     opening = _opening(builder, pauses)
     for slot, word in enumerate(words):

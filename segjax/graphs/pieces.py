@@ -70,7 +70,7 @@ class Forest:
         return Reach(*map(np.concatenate, zip(*self._reaches, strict=True)))
 
     def junctions(self, *keys: ArrayLike) -> np.ndarray:
-        """[n] a new junction for each row of the keys. Equal rows share one."""
+        """Returns [n] a new junction for each row of the keys. Equal rows share one."""
         firsts, group = distinct(*keys)
         return self._add(np.full(len(firsts), _JUNCTION), None)[group]
 
@@ -82,14 +82,14 @@ class Forest:
         label: ArrayLike = NO_LABEL,
         weight: ArrayLike = 0.0,
     ) -> None:
-        """The arguments broadcast."""
+        """Adds links. The arguments broadcast."""
         fields = np.broadcast_arrays(source, target, weight, kind, label)
         self._links.append(Links(*(field.ravel() for field in fields)))
 
     def grow(
         self, parent: np.ndarray, triphones: tuple[ArrayLike, ...], reach: Reach
     ) -> np.ndarray:
-        """Add a unit after each vertex `parent` [n], and give the last vertices [n].
+        """Adds a unit after each vertex `parent` [n], and give the last vertices [n].
 
         triphones: unit, left context, right context and position in the word, which broadcast.
         """
@@ -131,7 +131,7 @@ class Forest:
         return self._numbers.setdefault(piece, len(self._numbers))
 
     def _spell(self, unit: np.ndarray, *context: np.ndarray) -> np.ndarray:
-        """[n, P] the pieces of each unit in its context, then −1."""
+        """Returns [n, P] the pieces of each unit in its context, then −1."""
         table = self.inventory.states_in_context(unit, *context)
         pieces = np.full(table.shape, -1)
         for index in np.unique(unit).tolist():
@@ -152,7 +152,7 @@ def _joined(parts: list[Links]) -> Links:
 
 
 def _without_junctions(links: Links, is_junction: np.ndarray) -> Links:
-    """Join each link into a junction to each link out of it. A path has one kind and one label."""
+    """Joins each link into a junction to each link out of it. A path has one kind and one label."""
     leaving = is_junction[links.source]
     onward, waiting = (Links(*(field[rows] for field in links)) for rows in (leaving, ~leaving))
     done = []

@@ -12,22 +12,22 @@ _FEWEST_TOKENS = 20
 
 
 def _placed(phones: Sequence[str]) -> list[str]:
-    """Marked as Beginning, Inside, End, or Single."""
+    """Returns the phones, marked as Beginning, Inside, End, or Single."""
     places = "S" if len(phones) == 1 else "B" + "I" * (len(phones) - 2) + "E"
     return [f"{phone}_{place}" for phone, place in zip(phones, places, strict=True)]
 
 
 def choose_variants(lexicon: Mapping[str, Pronunciations], words: Iterable[str]) -> dict[str, str]:
-    """variant → phone, for the places that the spoken `words` fill often enough.
+    """Returns variant → phone, for the places that the spoken `words` fill often enough.
 
     A phone's commonest place gets no variant. It trains the phone itself, which rare places use.
     """
     counts: Counter[tuple[str, str]] = Counter()
     for word, tokens in Counter(words).items():
-        for way in lexicon[word]:
-            for pair in zip(_placed(way), way, strict=True):
+        for pron in lexicon[word]:
+            for pair in zip(_placed(pron), pron, strict=True):
                 counts[pair] += tokens
-    phones = {phone for ways in lexicon.values() for way in ways for phone in way}
+    phones = {phone for prons in lexicon.values() for pron in prons for phone in pron}
     variants, seen = {}, set()
     for variant, phone in sorted(counts, key=lambda pair: (-counts[pair], pair)):
         common = counts[variant, phone] >= _FEWEST_TOKENS
@@ -42,8 +42,8 @@ def respell(
 ) -> dict[str, Pronunciations]:
     return {
         word: tuple(
-            tuple(v if v in variants else p for v, p in zip(_placed(way), way, strict=True))
-            for way in ways
+            tuple(v if v in variants else p for v, p in zip(_placed(pron), pron, strict=True))
+            for pron in prons
         )
-        for word, ways in lexicon.items()
+        for word, prons in lexicon.items()
     }

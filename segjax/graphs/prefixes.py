@@ -18,7 +18,7 @@ class Prefixes(NamedTuple):
     sets: np.ndarray
 
     def holding(self, low: np.ndarray, high: np.ndarray) -> np.ndarray:
-        """The smallest set that holds the pronunciations from `low` to `high`, inclusive."""
+        """Returns the smallest set that holds the pronunciations from `low` to `high`, inclusive."""
         found, rows = np.zeros(len(low), np.int32), np.arange(len(low))
         for level in self.sets[1:]:
             rows = rows[level[low[rows]] == level[high[rows]]]
@@ -26,7 +26,7 @@ class Prefixes(NamedTuple):
         return found
 
     def totals(self, values: np.ndarray) -> np.ndarray:
-        """[R] the sum in each set of the values [L]."""
+        """Returns [R] the sum in each set of the values [L]."""
         totals = np.zeros(self.sets.max() + 1)
         for level in self.sets:
             totals[level] = np.bincount(level, values)[level]
@@ -34,7 +34,10 @@ class Prefixes(NamedTuple):
 
 
 def find_prefixes(spelled: np.ndarray) -> Prefixes:
-    """spelled: [L, D] the units of pronunciations in sorted order, each followed by −1."""
+    """Returns the sets of pronunciations that begin alike.
+
+    spelled: [L, D] the units of pronunciations in sorted order, each followed by −1.
+    """
     opens = np.arange(len(spelled)) == 0
     sets, count = [np.zeros(len(spelled), np.int32)], 1
     for units in (*spelled.T, np.arange(len(spelled))):
@@ -49,7 +52,10 @@ def find_prefixes(spelled: np.ndarray) -> Prefixes:
 def hashed_language(
     automaton: Automaton, prefixes: Prefixes, word: np.ndarray, listed: np.ndarray
 ) -> backoff.Backoff:
-    """word: [L] each pronunciation's number in the automaton. listed: [L] whether it is its own."""
+    """Returns the n-gram and its look-ahead as hash tables.
+
+    word: [L] each pronunciation's number in the automaton. listed: [L] whether it is its own.
+    """
     source, following = (x.astype(np.int32) for x in np.divmod(automaton.key, automaton.words))
     mass = np.log(prefixes.totals(unigram_mass(automaton, word))).astype(np.float32)
     entries = _listed_masses(automaton, prefixes, source, following, np.where(listed, word, -1))
@@ -77,25 +83,25 @@ def _listed_masses(
     following: np.ndarray,
     word: np.ndarray,
 ) -> list[tuple[np.ndarray, ...]]:
-    """(state, set, log of the summed probabilities that the state lists in it), level by level."""
-    arc, way = matches(following[automaton.words :], word)
-    order = np.argsort(source[automaton.words :][arc].astype(np.int64) * len(word) + way)
-    arc, way = automaton.words + arc[order], way[order].astype(np.int32)
+    """Returns, level by level, (state, set, log of the probability that the state lists in it)."""
+    arc, pron = matches(following[automaton.words :], word)
+    order = np.argsort(source[automaton.words :][arc].astype(np.int64) * len(word) + pron)
+    arc, pron = automaton.words + arc[order], pron[order].astype(np.int32)
     state, mass = source[arc], np.exp(np.maximum(automaton.log_prob[arc], backoff.LEAST), dtype="f")
-    entries: list[tuple[np.ndarray, ...]] = [(state[:0], way[:0], mass[:0])]
+    entries: list[tuple[np.ndarray, ...]] = [(state[:0], pron[:0], mass[:0])]
     for above, level in zip(prefixes.sets, prefixes.sets[1:], strict=False):
-        open_ = (above != prefixes.sets[-1])[way]
-        state, way, mass = state[open_], way[open_], mass[open_]
-        words = level[way]
+        open_ = (above != prefixes.sets[-1])[pron]
+        state, pron, mass = state[open_], pron[open_], mass[open_]
+        words = level[pron]
         firsts = np.flatnonzero(np.diff(state, prepend=-1) | np.diff(words, prepend=-1))
-        new = (level != above)[way[firsts]]
+        new = (level != above)[pron[firsts]]
         totals = np.log(np.add.reduceat(mass, firsts)[new])
         entries.append((state[firsts[new]], words[firsts[new]], totals))
     return entries
 
 
 def _state_log_probs(automaton: Automaton, source: np.ndarray) -> np.ndarray:
-    """[H] about how often each history is met."""
+    """Returns [H] about how often each history is met."""
     totals = np.zeros(len(automaton.length), np.float32)
     arcs = np.flatnonzero(automaton.length[automaton.target] > automaton.length[source])
     # Only <s> is common although it has no probability.

@@ -8,7 +8,9 @@ from segjax.graphs.tree import LEAF, LEFT, POSITION, RIGHT, ContextTree
 
 
 def tree_from_tables(tables: Sequence[tuple[np.ndarray, np.ndarray]]) -> ContextTree:
-    """tables: for each of U units, N contexts [N, 3] and their states [N, places].
+    """Returns the tree that gives these states.
+
+    tables: for each of U units, N contexts [N, 3] and their states [N, places].
 
     A context is a left unit, a right unit and a position in the word, and is listed once. One that
     is not listed reaches the states of some that are, of the same unit.
@@ -26,7 +28,7 @@ def tree_from_tables(tables: Sequence[tuple[np.ndarray, np.ndarray]]) -> Context
 
 
 def _grow(nodes: list[list], contexts: np.ndarray, states: np.ndarray, width: int) -> None:
-    """Append a tree whose every leaf has one state."""
+    """Appends a tree whose every leaf has one state."""
     waiting: list[tuple[np.ndarray, list, int]] = [(np.arange(len(states)), [0], 0)]
     while waiting:
         rows, parent, branch = waiting.pop()
@@ -42,7 +44,7 @@ def _grow(nodes: list[list], contexts: np.ndarray, states: np.ndarray, width: in
 
 
 def _best_question(contexts: np.ndarray, classes: np.ndarray, width: int) -> tuple[int, np.ndarray]:
-    """Of the sets of neighbours that some state has, the one that leaves the least entropy.
+    """Returns the set of neighbours, of those that some state has, that leaves the least entropy.
 
     Single neighbours are tried too, so that any two contexts can be told apart.
     """

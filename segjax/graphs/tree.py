@@ -40,7 +40,10 @@ class ContextTree:
         right: ArrayLike,
         position: ArrayLike,
     ) -> np.ndarray:
-        """The tied state for each context. Units are indices, and all arguments broadcast."""
+        """Returns the tied state for each context.
+
+        Units are indices, and all arguments broadcast.
+        """
         first = self.root[np.asarray(unit), np.asarray(place)]
         node, *context = np.broadcast_arrays(first, left, right, position)
         while (inner := self.asks[node] != LEAF).any():
@@ -50,7 +53,7 @@ class ContextTree:
         return self.yes[node]
 
     def leaves(self, unit: int) -> list[int]:
-        """All tied states of a unit."""
+        """Returns all tied states of a unit."""
         found, waiting = [], [node for node in self.root[unit].tolist() if node >= 0]
         while waiting:
             node = waiting.pop()
@@ -61,7 +64,7 @@ class ContextTree:
         return found
 
     def check(self, places: Sequence[int]) -> None:
-        """Refuse a damaged table. places: of each unit."""
+        """Refuses a damaged table. places: of each unit."""
         inner, nodes = np.flatnonzero(self.asks != LEAF), len(self.asks)
         if (self.root >= 0).sum(1).tolist() != list(places[: len(self.root)]):
             raise ValueError("its tree is not of its units")

@@ -25,7 +25,7 @@ class Automaton(NamedTuple):
     length: np.ndarray
 
     def advance(self, state: np.ndarray, word: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """log P(word | state), and the state after the word. The arguments broadcast."""
+        """Returns log P(word | state), and the state after the word. The arguments broadcast."""
         weight = np.zeros(())
         while True:
             key = np.asarray(state, np.int64) * self.words + word
@@ -36,7 +36,7 @@ class Automaton(NamedTuple):
             state = np.where(found, state, self.shorter[state])
 
     def step(self, state: int, word: int) -> tuple[float, int]:
-        """`advance` for one word, without the cost of arrays."""
+        """Returns `advance` for one word, without the cost of arrays."""
         weight = 0.0
         while state:
             key = state * self.words + word
@@ -48,7 +48,9 @@ class Automaton(NamedTuple):
 
 
 def make_automaton(log_probs: Table, backoffs: Table, unigrams: np.ndarray) -> Automaton:
-    """unigrams: [W] a log probability for every word, listed or not.
+    """Returns the automaton of an n-gram's tables.
+
+    unigrams: [W] a log probability for every word, listed or not.
 
     It grows by one order at a time, since the lower orders say where an arc leads. Pruned models
     omit some prefixes of their n-grams; those get an arc with the backed-off probability.
@@ -86,6 +88,6 @@ def make_automaton(log_probs: Table, backoffs: Table, unigrams: np.ndarray) -> A
 
 
 def _distinct(values: np.ndarray) -> np.ndarray:
-    """`np.unique`, which hashes, and takes ten times as long on a million integers."""
+    """Returns what `np.unique` does, which hashes and is ten times as slow on a million integers."""
     values = np.sort(values)
     return values[np.diff(values, prepend=-1) != 0]

@@ -55,7 +55,7 @@ def kneser_ney(tokens: np.ndarray, order: int) -> Automaton:
 
 
 def _discounts(counts: np.ndarray) -> np.ndarray:
-    """[3] for n-grams that were counted once, twice, and more often."""
+    """Returns [3] for n-grams that were counted once, twice, and more often."""
     kinds, count = 1 + np.bincount(np.minimum(counts, 5), minlength=6)[1:5], np.arange(1, 4)
     ratio = kinds[0] / (kinds[0] + 2 * kinds[1])
     return np.clip(count - (count + 1) * ratio * kinds[1:] / kinds[:-1], 0.1, count)

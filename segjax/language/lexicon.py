@@ -17,7 +17,7 @@ _STRESS = re.compile(r"^[ˈˌ](?=.)|(?<=\D)[012]$")
 
 
 def respaced(words: tuple[str, ...], lexicon: Lexicon) -> tuple[str, ...]:
-    """`words`, joined or split at spaces if that puts them all in the lexicon.
+    """Returns `words`, joined or split at spaces if that puts them all in the lexicon.
 
     `zoom in` is one word as a folder's name, and two in a manifest.
     """
@@ -40,11 +40,11 @@ def respaced(words: tuple[str, ...], lexicon: Lexicon) -> tuple[str, ...]:
 
 
 def spelled_with(lexicon: Lexicon, units: Collection[str], origin: str) -> Lexicon:
-    """The pronunciations that these units can spell. The others are reported.
+    """Returns the pronunciations that these units can spell. The others are reported.
 
     A phone that is no unit may match one but for its stress: AH0 and ˈa match AH and a.
     """
-    phones = {phone for ways in lexicon.values() for way in ways for phone in way}
+    phones = {phone for prons in lexicon.values() for pron in prons for phone in pron}
     unit_of = _matched(phones, units)
     if lacking := sorted(phones - set(unit_of)):
         logger.warning(
@@ -54,37 +54,37 @@ def spelled_with(lexicon: Lexicon, units: Collection[str], origin: str) -> Lexic
         )
     return collect_lexicon(
         (word, spelt)
-        for word, ways in lexicon.items()
-        for way in ways
-        if len(spelt := tuple(unit_of[phone] for phone in way if phone in unit_of)) == len(way)
+        for word, prons in lexicon.items()
+        for pron in prons
+        if len(spelt := tuple(unit_of[phone] for phone in pron if phone in unit_of)) == len(pron)
     )
 
 
 def given_weights(
     lexicon: Lexicon, spelled: Lexicon, units: Collection[str] | None = None
 ) -> dict[str, tuple[float, ...]]:
-    """Log weights for the `spelled` pronunciations of the words that have probabilities.
+    """Returns log weights for the `spelled` pronunciations of the words that have probabilities.
 
     spelled: `lexicon`, perhaps as `spelled_with` these units. A word's likeliest way weighs 0.
     """
     chances = getattr(lexicon, "chances", {})
-    phones = {phone for ways in lexicon.values() for way in ways for phone in way}
+    phones = {phone for prons in lexicon.values() for pron in prons for phone in pron}
     unit_of = (
         _matched(phones, units) if chances and units else dict(zip(phones, phones, strict=True))
     )
     weights = {}
     for word in {word for word, _ in chances} & spelled.keys():
         own = dict.fromkeys(spelled[word], _LEAST_CHANCE)
-        for way in lexicon[word]:
-            if (spelt := tuple(unit_of.get(phone, "") for phone in way)) in own:
-                own[spelt] = max(own[spelt], chances.get((word, way), 1.0))
+        for pron in lexicon[word]:
+            if (spelt := tuple(unit_of.get(phone, "") for phone in pron)) in own:
+                own[spelt] = max(own[spelt], chances.get((word, pron), 1.0))
         if len(own) > 1:
             weights[word] = tuple(math.log(chance / max(own.values())) for chance in own.values())
     return dict(sorted(weights.items()))
 
 
 def _matched(phones: Collection[str], units: Collection[str]) -> dict[str, str]:
-    """phone → unit. Case counts, as in SAMPA, unless then no phone at all would match."""
+    """Returns phone → unit. Case counts, as in SAMPA, unless then no phone at all would match."""
     for cased in (str, str.lower):
         # Where units differ only in stress, the plain one serves, or else the stressed one.
         ranked = sorted(units, key=lambda u: (not _STRESS.search(u), "1" in u or "ˈ" in u, u))

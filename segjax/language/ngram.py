@@ -31,7 +31,10 @@ class NGram:
     tables: tuple[Table, Table]
 
     def __init__(self, log_probs: Mapping[Words, float], backoffs: Mapping[Words, float]) -> None:
-        """log_probs: by (*history, word); may be −inf. backoffs: by history; 0 if absent."""
+        """Makes the tables.
+
+        log_probs: by (*history, word); may be −inf. backoffs: by history; 0 if absent.
+        """
         self.words = tuple(dict.fromkeys(w for gram in (*log_probs, *backoffs) for w in gram))
         order = max(map(len, (*log_probs, *backoffs)), default=1)
 
@@ -83,11 +86,13 @@ class NGram:
         return next((w for w in UNKNOWN_WORDS if self._unigrams.get(w, -np.inf) > -np.inf), None)
 
     def lacking(self, words: Iterable[str]) -> list[str]:
-        """Those of `words` that the model does not list, sorted."""
+        """Returns those of `words` that the model does not list, sorted."""
         return sorted({w for w in words if w not in self._unigrams} - {START, END})
 
     def spelt_as(self, lexicon: Collection[str]) -> "NGram":
-        """The model with the lexicon's spelling of each word that differs only in case or form."""
+        """Returns the model with the lexicon's spelling of each word that differs only in case or
+        form.
+        """
         free = {folded(w): w for w in (*lexicon, START, END) if w not in self._numbers}
         # Of two spellings for one entry, such as `march` and `March`, the likelier takes it.
         likeliest = sorted(self._unigrams, key=self._unigrams.__getitem__, reverse=True)
@@ -100,7 +105,9 @@ class NGram:
         return NGram.from_tables(tuple(new.get(word, word) for word in self.words), *self.tables)
 
     def sharing_unknown(self, count: int) -> "NGram":
-        """The model in which each of `count` lacking words gets its share of <unk>, not all."""
+        """Returns the model in which each of `count` lacking words gets its share of <unk>, not
+        all.
+        """
         if self.unknown is None or count < 2:
             return self
         (grams, values), backoffs = self.tables
@@ -109,12 +116,13 @@ class NGram:
         return NGram.from_tables(self.words, Table(grams, values), backoffs)
 
     def unigram_log_probs(self, words: Sequence[str]) -> np.ndarray:
-        """[W] log P(word), with no history."""
+        """Returns [W] log P(word), with no history."""
         unknown = self._unigrams.get(self.unknown or "", -math.inf)
         return np.array([self._unigrams.get(word, unknown) for word in words])
 
     def of_words(self, floors: Mapping[str, float]) -> "NGram":
-        """The n-grams of only these words, each of which is listed with at least this log P(word).
+        """Returns the n-grams of only these words, each of which is listed with at least this log
+        P(word).
 
         Nothing is normalised again.
         """
@@ -146,35 +154,41 @@ class NGram:
         return make_automaton(next(tables), next(tables), unigrams)
 
     def number(self, word: str) -> int:
-        """The automaton's number for a word, or for the one that stands for it."""
+        """Returns the automaton's number for a word, or for the one that stands for it."""
         return self._numbers.get(self._listed(word), len(self.words))
 
     def state(self, history: Sequence[str]) -> int:
-        """The automaton's state after `history`, which runs oldest first."""
+        """Returns the automaton's state after `history`, which runs oldest first."""
         state = 0
         for word in history[max(0, len(history) - self.order + 1) :]:
             state = self.automaton.step(state, self.number(word))[1]
         return state
 
     def ending(self, state: np.ndarray) -> np.ndarray:
-        """log P(</s> | state), for any array of states."""
+        """Returns log P(</s> | state), for any array of states."""
         if END not in self._unigrams:
             return np.zeros(np.shape(state))
         return self.automaton.advance(state, np.array(self._numbers[END]))[0]
 
     def log_prob(self, word: str, history: Sequence[str] = ()) -> float:
-        """log P(word | history). The history runs oldest first, from <s> in a whole sentence."""
+        """Returns log P(word | history).
+
+        The history runs oldest first, from <s> in a whole sentence.
+        """
         if word == END and END not in self._unigrams:
             return 0.0
         return self.automaton.step(self.state(history), self.number(word))[0]
 
     def shorten(self, history: Sequence[str]) -> Words:
-        """The end of `history` that can still change the probability of any later word."""
+        """Returns the end of `history` that can still change the probability of any later word."""
         length = self.automaton.length.item(self.state(history))
         return tuple(map(self._listed, history[len(history) - length :]))
 
     def bigram_table(self, words: Sequence[str]) -> np.ndarray:
-        """float32 [V+1, V+1] of log P(column | row); the last row is <s>, the last column </s>."""
+        """Returns float32 [V+1, V+1] of log P(column | row).
+
+        The last row is <s>, the last column </s>.
+        """
         automaton = self.automaton
         rows = np.array([self.state([word]) for word in (*words, START)])
         columns = np.array([self.number(word) for word in (*words, END)])
@@ -193,7 +207,10 @@ class NGram:
         return table
 
     def to_arrays(self) -> dict[str, np.ndarray]:
-        """The tables as they are, for a saved model. With `words`, they are all of the n-gram."""
+        """Returns the tables as they are, for a saved model.
+
+        With `words`, they are all of the n-gram.
+        """
         return {
             f"{name}.{field}": array
             for name, table in zip(_TABLES, self.tables, strict=True)
@@ -212,7 +229,7 @@ class NGram:
         return _with_words(NGram.from_tables(tuple(words), *tables))
 
     def to_json(self) -> dict[str, Any]:
-        """Rows of [*words, value], as in format 1. JSON has no -inf, so null stands for it."""
+        """Returns rows of [*words, value], as in format 1. JSON has no -inf, so null stands for it."""
         return {
             name: [[*gram, None if v == -math.inf else v] for gram, v in named(self.words, table)]
             for name, table in zip(_TABLES, self.tables, strict=True)
@@ -227,7 +244,7 @@ class NGram:
         return _with_words(ngram)
 
     def _within_order(self) -> tuple[Table, Table]:
-        """The tables without any back-off weight of a history that no n-gram could have."""
+        """Returns the tables without any back-off weight of a history that no n-gram could have."""
         log_probs, (grams, values) = self.tables
         short = (grams >= 0).sum(1) < self.order
         return log_probs, Table(grams[short], values[short])
@@ -256,7 +273,7 @@ def _with_words(stored: NGram) -> NGram:
 
 
 def read_ngram(path: str | Path, encoding: str | None = None) -> NGram:
-    """Read a plain or gzipped ARPA file."""
+    """Reads a plain or gzipped ARPA file."""
     ngram = NGram.from_tables(*read_arpa(path, encoding))
     if not ngram.vocabulary:
         raise InputError(f"{path}: the model has no words")
@@ -270,7 +287,8 @@ def write_ngram(path: Path, ngram: NGram) -> None:
 def estimate_bigram(
     sentences: Iterable[Sequence[str]], vocabulary: Iterable[str] | None = None
 ) -> NGram:
-    """An interpolated Witten-Bell bigram over the sentences' words and those of `vocabulary`.
+    """Returns an interpolated Witten-Bell bigram over the sentences' words and those of
+    `vocabulary`.
 
     P(w | v) = (c(v, w) + T(v) · P(w)) / (c(v) + T(v)), where T(v) counts the different words seen
     after v. P(w) is interpolated with the uniform distribution in the same way. Unlike

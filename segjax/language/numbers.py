@@ -15,7 +15,7 @@ _SIGNS |= {"€": ("euros", "euro")}
 
 
 def language_of(known: Callable[[str], bool]) -> str | None:
-    """The language whose numerals a lexicon knows best; None if it knows none."""
+    """Returns the language whose numerals a lexicon knows best; None if it knows none."""
     from num2words import CONVERTER_CLASSES
 
     counts = {
@@ -27,7 +27,8 @@ def language_of(known: Callable[[str], bool]) -> str | None:
 
 
 def readings(text: str, language: str | None) -> Iterator[str]:
-    """How `text`, in lower case and in any script's digits, may be said; the likeliest first.
+    """Yields how `text`, in lower case and in any script's digits, may be said; the likeliest
+    first.
 
     1967 is a year, a cardinal, or four digits. Signs, times and plurals are read only in English.
     """
@@ -80,7 +81,9 @@ def _whole(value: int, language: str, year: bool = True) -> Iterator[str]:
 
 
 def _names(value: int | Decimal, language: str, kind: str = "cardinal") -> list[str]:
-    """One name, or none where num2words has none: its languages fail in many different ways."""
+    """Returns one name, or none where num2words has none: its languages fail in many different
+    ways.
+    """
     from num2words import num2words
 
     with suppress(Exception):

@@ -47,7 +47,9 @@ class Token(NamedTuple):
 
 
 def folded(word: str) -> str:
-    """The same for spellings that differ only in case, Unicode form or the shape of a quote."""
+    """Returns the same for spellings that differ only in case, Unicode form or the shape of a
+    quote.
+    """
     if word.isascii():
         return word.lower().replace("`", "'")
     word = unicodedata.normalize("NFKC", word.translate(_PLAIN))
@@ -74,12 +76,12 @@ class Normaliser:
         return self._with_phrases(tokens)
 
     def words(self, words: Words, unknown: str | None = None) -> Words:
-        """The likeliest reading. An unknown word stays as written, or becomes `unknown`."""
+        """Returns the likeliest reading. An unknown word stays as written, or becomes `unknown`."""
         readings = (t.readings or [(unknown or t.written,)] for t in self.tokens(words))
         return tuple(word for reading in readings for word in reading[0])
 
     def _spellings(self, key: str) -> list[str]:
-        """The lexicon's words that are `folded` to `key`."""
+        """Returns the lexicon's words that are `folded` to `key`."""
         return [key] * (key in self.lexicon) + self._unfolded.get(key, [])
 
     @functools.cached_property
@@ -95,7 +97,10 @@ class Normaliser:
         return numbers.language_of(lambda name: self._phrase(name) is not None)
 
     def entry(self, text: str) -> str | None:
-        """The lexicon's spelling. Accents and vowel points are dropped only as a last resort."""
+        """Returns the lexicon's spelling.
+
+        Accents and vowel points are dropped only as a last resort.
+        """
         if text in self.lexicon:
             return text
         key = folded(text)
@@ -107,7 +112,7 @@ class Normaliser:
         return min(found, key=lambda word: (word != same, word != same.lower()), default=None)
 
     def _phrase(self, text: str) -> Words | None:
-        """The lexicon's words for a number's name, if it has them all."""
+        """Returns the lexicon's words for a number's name, if it has them all."""
         words: Words = ()
         for part in text.replace(",", " ").split():
             pieces = [self.entry(part)]
@@ -119,7 +124,9 @@ class Normaliser:
         return words or None
 
     def _readings(self, text: str) -> tuple[Words, ...]:
-        """Of one word: as an entry, as a number, or in parts, as sixty-seven and B12 are."""
+        """Returns the readings of one word: as an entry, as a number, or in parts, as sixty-seven
+        and B12 are.
+        """
         if entry := self.entry(text) or self.entry(_SPOKEN_SIGNS.get(text, text)):
             return ((entry,),)
         if any(map(str.isdecimal, text)):
@@ -131,11 +138,11 @@ class Normaliser:
             return self._elided(text)
         if entry := self.entry("".join(parts)):  # e-mail
             return ((entry,),)
-        ways = itertools.product(*map(self._readings, parts))
-        return tuple(sum(way, ()) for way in itertools.islice(ways, 8))
+        readings = itertools.product(*map(self._readings, parts))
+        return tuple(sum(reading, ()) for reading in itertools.islice(readings, 8))
 
     def _elided(self, text: str) -> tuple[Words, ...]:
-        """l'eau as l' and eau, or cat's as cat and 's."""
+        """Returns the readings of l'eau as l' and eau, or cat's as cat and 's."""
         head, mark, tail = text.translate(_PLAIN).partition("'")
         for pair in [(head + mark, tail), (head, mark + tail)] if head and tail else []:
             first, second = map(self.entry, pair)
@@ -144,7 +151,7 @@ class Normaliser:
         return ()
 
     def _read_chunk(self, chunk: str) -> tuple[Token, ...]:
-        """The tokens of a stretch of text without spaces, or of a sound in brackets."""
+        """Returns the tokens of a stretch of text without spaces, or of a sound in brackets."""
         if entry := self.entry(chunk):
             return (Token(chunk, ((entry,),)),)
         if event := re.search(_EVENT, chunk):
@@ -173,8 +180,11 @@ class Normaliser:
         return (Token(core),)
 
     def _segments(self, text: str, whole: bool = False) -> Iterator[str]:
-        """Text in a script without spaces, cut to leave the fewest letters unknown, and then into
-        the fewest words. whole: give nothing unless all of it is known."""
+        """Yields the words of a text that has no spaces.
+
+        Text in a script without spaces, cut to leave the fewest letters unknown, and then into
+        the fewest words. whole: give nothing unless all of it is known.
+        """
         best = [(0, 0, 0, True)]  # for each prefix: unknown letters, words, last cut, last known
         for stop in range(1, len(text) + 1 if _UNSPACED.search(text) else 0):
             choices = [(best[-1][0] + 1, best[-1][1], stop - 1, False)]
@@ -193,7 +203,7 @@ class Normaliser:
             yield from texts if known else ["".join(texts)]
 
     def _with_phrases(self, tokens: list[Token]) -> list[Token]:
-        """Join an unknown word with its neighbours where the lexicon has them as one entry."""
+        """Joins an unknown word with its neighbours where the lexicon has them as one entry."""
         if all(token.readings for token in tokens):
             return tokens
         joined, index = [], 0
@@ -209,7 +219,7 @@ class Normaliser:
 
 
 def merged_spellings(transcripts: Iterable[Sequence[str]]) -> dict[str, str]:
-    """With no lexicon: word → the commonest of its spellings, for `One`, `one` and `One.` alike.
+    """Returns each word's commonest spelling, so that `One`, `one` and `One.` are one word.
 
     Bare punctuation becomes "". Labels of whole recordings stay as they are unless two of them
     are one word. So do the case and colon of a single letter, which tell phones apart in SAMPA.
@@ -241,13 +251,13 @@ def _is_letter(character: str) -> bool:
 
 
 def _core(text: str) -> tuple[int, int]:
-    """From the first letter or digit to the last."""
+    """Returns the span from the first letter or digit to the last."""
     letters = [index for index, character in enumerate(text) if _is_letter(character)]
     return (letters[0], letters[-1] + 1) if letters else (0, 0)
 
 
 def _between_punctuation(text: str, kept: str) -> Iterator[str]:
-    """The words that marks other than the `kept` divide, as in one—two, or well-mispelt."""
+    """Yields the words that marks other than the `kept` divide, as in one—two, or well-mispelt."""
 
     def inside(character: str) -> bool:
         invisible = unicodedata.category(character) == "Cf" and character != "\u200b"

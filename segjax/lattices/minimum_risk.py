@@ -16,13 +16,14 @@ _SHARPNESS, _THRESHOLD = 0.7, 0.6  # chosen on LibriSpeech's dev-tune
 
 
 def least_risky_links(lattice: Lattice) -> list[int]:
-    """Empty if the lattice has no path."""
+    """Returns the links of the path with the likeliest words; none if there is no path."""
     gains = (support(lattice, _SHARPNESS) - _THRESHOLD) * lattice.columns.is_word
     return best_links(lattice, np.where(lattice.scores() > -np.inf, gains, -np.inf)[:, None])[0]
 
 
 def support(lattice: Lattice, sharpness: float) -> np.ndarray:
-    """[links] the sum of the posteriors of all links that say each one's word, by their overlap.
+    """Returns [links] the sum of the posteriors of all links that say each one's word, by their
+    overlap.
 
     Overlap is a share of its own length, or of theirs if that gives less. So nothing is gained by
     cutting a word in two, or by joining two.
@@ -39,7 +40,7 @@ def support(lattice: Lattice, sharpness: float) -> np.ndarray:
 
 
 def _overlaps(times: np.ndarray, place: np.ndarray, heights: np.ndarray) -> np.ndarray:
-    """[n] Σ height · seconds in common, for intervals whose ends alternate in times[place]."""
+    """Returns [n] Σ height · seconds in common, for intervals whose ends alternate in times[place]."""
     steps = np.bincount(place, np.outer(heights, [1, -1]).ravel())
     integral = np.append(0, np.cumsum(np.cumsum(steps)[:-1] * np.diff(times)))[place]
     return integral[1::2] - integral[::2]

@@ -30,7 +30,8 @@ def best_paths(
     lm_weight: float | None = None,
     word_penalty: float | None = None,
 ) -> list[tuple[Words, float]]:
-    """The `count` best distinct word sequences, best first, each with its best path's score.
+    """Returns the `count` best distinct word sequences, best first, each with its best path's
+    score.
 
     There are fewer if the lattice holds fewer. The keywords replace the lattice's own values.
 
@@ -67,7 +68,7 @@ def best_paths(
 
 
 def with_path(lattice: Lattice, chain: Lattice) -> Lattice:
-    """The lattice with one more path, from a lattice whose links follow one another."""
+    """Returns the lattice with one more path, from a lattice whose links follow one another."""
     size, times = len(lattice.times), [*lattice.times[:-1], *chain.times[1:-1], math.inf]
     number = np.argsort(np.argsort(times, kind="stable")).tolist()
     own, other = number[: size - 1] + number[-1:], number[:1] + number[size - 1 :]
@@ -81,7 +82,9 @@ def with_path(lattice: Lattice, chain: Lattice) -> Lattice:
 
 
 def apply_ngram(lattice: Lattice, ngram: NGram) -> Lattice:
-    """The same paths with `ngram`'s language scores; a node is split by the histories it has.
+    """Returns the same paths with `ngram`'s language scores.
+
+    A node is split by the histories it has.
 
     A path that lacks a </s> link gains one.
     """
@@ -117,7 +120,7 @@ def apply_ngram(lattice: Lattice, ngram: NGram) -> Lattice:
 
 
 def _advance(ngram: NGram, history: _History, word: str) -> tuple[float, _History]:
-    """The log probability of a link's word, and the history after it."""
+    """Returns the log probability of a link's word, and the history after it."""
     if word == END and history is not None:
         return ngram.log_prob(END, history), None
     if word in NON_WORDS:
@@ -129,7 +132,7 @@ def _advance(ngram: NGram, history: _History, word: str) -> tuple[float, _Histor
 def _branches(
     frontier: _Frontier, arcs: _Arcs, to_end: Sequence[float]
 ) -> list[tuple[float, Words, _Frontier]]:
-    """Each way on from a prefix: (best final score, the next word, the frontier after it).
+    """Returns each way on from a prefix: (best final score, the next word, the frontier after it).
 
     Ending the sentence is the branch with no word and no frontier.
     """

@@ -10,7 +10,8 @@ from segjax.formats.lattice import Lattice
 def sweep(
     add: np.ufunc, lattice: Lattice, scores: np.ndarray, backwards: bool = False
 ) -> np.ndarray:
-    """[nodes, ...] ⊕ over the paths from the start to each node, or from each node to the end.
+    """Returns [nodes, ...] ⊕ over the paths from the start to each node, or from each node to the
+    end.
 
     add: `np.maximum` or `np.logaddexp`. scores: [links, ...].
     """
@@ -35,14 +36,16 @@ def sweep(
 
 
 def through(add: np.ufunc, lattice: Lattice, scores: np.ndarray) -> np.ndarray:
-    """[links] ⊕ over the paths through each link, less ⊕ over all paths; −inf if there are none."""
+    """Returns [links] ⊕ over the paths through each link, less ⊕ over all paths; −inf if there are
+    none.
+    """
     before, after = (sweep(add, lattice, scores, backwards) for backwards in (False, True))
     total = after[0] if after[0] > -np.inf else 0
     return before[lattice.columns.source] + scores + after[lattice.columns.target] - total
 
 
 def trimmed(lattice: Lattice, beam: float) -> Lattice:
-    """With only the links on paths within `beam` of the best."""
+    """Returns the lattice with only the links on paths within `beam` of the best."""
     kept = np.flatnonzero(through(np.maximum, lattice, lattice.scores()) >= -beam)
     used = np.zeros(len(lattice.times), bool)
     used[[0, *lattice.columns.target[kept]]] = True
@@ -57,7 +60,9 @@ def trimmed(lattice: Lattice, beam: float) -> Lattice:
 
 
 def best_links(lattice: Lattice, scores: np.ndarray) -> list[list[int]]:
-    """For each column of `scores` [links, K], the links of the best path; none if there is none."""
+    """Returns, for each column of `scores` [links, K], the links of the best path; none if there is
+    none.
+    """
     best, (source, target) = sweep(np.maximum, lattice, scores), lattice.columns[:2]
     link, column = np.nonzero((best[source] + scores == best[target]) & (best[target] > -np.inf))
     came_by = np.full(best.shape, len(source))

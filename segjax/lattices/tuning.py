@@ -25,7 +25,7 @@ class Tuned(NamedTuple):
 
 
 def best_words(lattice: Lattice | None, weights: Sequence[tuple[float, float]]) -> list[Words]:
-    """The best sentence under each (lm_weight, word_penalty)."""
+    """Returns the best sentence under each (lm_weight, word_penalty)."""
     if lattice is None:
         return [()] * len(weights)
     paths = best_links(lattice, np.column_stack([lattice.scores(pair) for pair in weights]))
@@ -41,7 +41,9 @@ def tune_weights(
     word_penalty: float,
     factors: Sequence[float] = _WEIGHT_FACTORS,
 ) -> Tuned:
-    """The fewest errors on a grid around the given weights; among equals, the nearest to them."""
+    """Returns the weights with the fewest errors on a grid around the given ones; among equals, the
+    nearest to those.
+    """
     steps = sorted(itertools.product(factors, _PENALTY_STEPS), key=_distance)
     grid = [(lm_weight * factor, word_penalty + lm_weight * step) for factor, step in steps]
     counts = np.zeros(len(grid), int)

@@ -40,7 +40,8 @@ class Roc(NamedTuple):
 
 
 def mark_hits(hits: Sequence[Hit], occurrences: Sequence[Occurrence]) -> np.ndarray:
-    """bool [H]: whether each hit is true, which it is if it spans an occurrence's mid-point.
+    """Returns bool [H]: whether each hit is true, which it is if it spans an occurrence's
+    mid-point.
 
     An occurrence goes to the best-scoring such hit; further ones are false alarms.
     """
@@ -63,7 +64,8 @@ def mark_hits(hits: Sequence[Hit], occurrences: Sequence[Occurrence]) -> np.ndar
 def roc(
     hits: Sequence[Hit], occurrences: Sequence[Occurrence], durations: Mapping[str, float]
 ) -> Roc:
-    """Detection against false alarms, with a threshold for each keyword, as NIST pools them.
+    """Returns detection against false alarms, with a threshold for each keyword, as NIST pools
+    them.
 
     `durations` gives the seconds of every utterance searched, with or without keywords.
     """
@@ -80,7 +82,8 @@ def roc(
 def figure_of_merit(
     hits: Sequence[Hit], occurrences: Sequence[Occurrence], durations: Mapping[str, float]
 ) -> float:
-    """The mean detection rate from 0 to 10 false alarms per keyword per hour, as a fraction.
+    """Returns the mean detection rate from 0 to 10 false alarms per keyword per hour, as a
+    fraction.
 
     FOM = (p₁ + … + p_N + a · p_{N+1}) / 10T for T hours of speech, where pᵢ is the share of a
     keyword's occurrences found before its i-th false alarm, N = ⌈10T − ½⌉ and a = 10T − N.
@@ -100,7 +103,9 @@ def paired_merit_interval(
     *,
     seed: int = 0,
 ) -> ConfidenceInterval:
-    """A's figure of merit minus B's, over the same resampled speech: above 0, A is the better."""
+    """Returns A's figure of merit minus B's, over the same resampled speech: above 0, A is the
+    better.
+    """
     merit_a, merit_b = (_merit(hits, occurrences, durations) for hits in (hits_a, hits_b))
 
     def difference(drawn: np.ndarray) -> float | None:
@@ -114,7 +119,9 @@ def paired_merit_interval(
 def _merit(
     hits: Sequence[Hit], occurrences: Sequence[Occurrence], durations: Mapping[str, float]
 ) -> Callable[[np.ndarray], float | None]:
-    """The figure of merit as a function of how often each utterance counts [U], in id order."""
+    """Returns the figure of merit as a function of how often each utterance counts [U], in id
+    order.
+    """
     _check(hits, occurrences, durations)
     rankings = _rankings(hits, occurrences, durations)
     counts = Counter(said.utterance for said in occurrences)
@@ -139,7 +146,7 @@ def _merit(
 def _rankings(
     hits: Sequence[Hit], occurrences: Sequence[Occurrence], durations: Mapping[str, float]
 ) -> list[tuple[np.ndarray, np.ndarray]]:
-    """Per keyword, best score first: whether each hit is true, and its utterance's index.
+    """Returns for each keyword, best score first, whether each hit is true, and its utterance.
 
     No threshold separates equal scores, so among them false alarms come first.
     """

@@ -26,7 +26,8 @@ class ConfidenceInterval(NamedTuple):
 def interval(
     errors: ArrayLike, totals: ArrayLike, groups: Sequence[Hashable] | None = None, *, seed: int = 0
 ) -> ConfidenceInterval:
-    """Σ errors / Σ totals, from counts [U] per utterance; `groups` [U] names their speakers.
+    """Returns Σ errors / Σ totals, from counts [U] per utterance; `groups` [U] names their
+    speakers.
 
     With no errors every resample gives 0, which would claim certainty. The upper bound is then
     the exact binomial one for no failure in U utterances, 1 − 0.025^(1/U); likewise the lower
@@ -49,7 +50,7 @@ def paired_interval(
     *,
     seed: int = 0,
 ) -> ConfidenceInterval:
-    """A's error rate minus B's, on the same utterances [U]: below 0, A is the better.
+    """Returns A's error rate minus B's, on the same utterances [U]: below 0, A is the better.
 
     Systems that never differ get ± the bound that `interval` gives to no errors.
     """
@@ -83,7 +84,7 @@ def bootstrap(
     *,
     seed: int = 0,
 ) -> ConfidenceInterval:
-    """The interval of `statistic`, a function of how often each utterance was drawn [U].
+    """Returns the interval of `statistic`, a function of how often each utterance was drawn [U].
 
     One speaker's errors go together, so whole groups are drawn if all are named, and there are
     enough of them.

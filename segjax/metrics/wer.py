@@ -36,28 +36,30 @@ class Errors(NamedTuple):
 
 
 def word_errors(reference: Sequence[str], hypothesis: Sequence[str]) -> Errors:
-    """The counts of `sclite -s`: a substitution costs 4, a deletion or an insertion 3."""
+    """Returns the counts of `sclite -s`: a substitution costs 4, a deletion or an insertion 3."""
     pairs = _aligned(reference, hypothesis)
-    deletions = sum(heard == _GAP for _, heard in pairs)
+    deletions = sum(recognised == _GAP for _, recognised in pairs)
     insertions = sum(said == _GAP for said, _ in pairs)
-    wrong = sum(said != heard for said, heard in pairs)
+    wrong = sum(said != recognised for said, recognised in pairs)
     return Errors(wrong - deletions - insertions, deletions, insertions, len(pairs) - insertions)
 
 
 def confusions(
     references: Iterable[Sequence[str]], hypotheses: Iterable[Sequence[str]]
 ) -> Counter[tuple[str, str]]:
-    """How often each (reference word, other word) was substituted, over parallel transcripts."""
+    """Returns how often each (reference word, other word) was substituted, over parallel
+    transcripts.
+    """
     return Counter(
-        (said, heard)
+        (said, recognised)
         for reference, hypothesis in zip(references, hypotheses, strict=True)
-        for said, heard in _aligned(reference, hypothesis)
-        if said != heard and _GAP not in (said, heard)
+        for said, recognised in _aligned(reference, hypothesis)
+        if said != recognised and _GAP not in (said, recognised)
     )
 
 
 def top_n(labels: Sequence[str], rankings: Sequence[Sequence[str]], n: int) -> float:
-    """The share of `labels` that are among the first `n` of their ranking."""
+    """Returns the share of `labels` that are among the first `n` of their ranking."""
     if not labels:
         raise InputError("nothing to score: there are no labels")
     found = (label in ranking[:n] for label, ranking in zip(labels, rankings, strict=True))
@@ -72,7 +74,9 @@ def score(
     speakers: Mapping[str, str | None] | None = None,
     match_case: bool = False,
 ) -> dict[str, Any]:
-    """The contents of metrics.json. All mappings are by utterance id, and rates are fractions.
+    """Returns the contents of metrics.json.
+
+    All mappings are by utterance id, and rates are fractions.
 
     `rankings` hold labels, best first. `speakers` are used only if every utterance has one.
     Case is ignored, as by sclite, unless `match_case` is set. <s>, </s> and <sil> are no words.
@@ -89,17 +93,17 @@ def score(
     spellings: dict[str, str] = {}
 
     def compared(tokens: Sequence[str]) -> list[str]:
-        """Each word as it was first spelt."""
+        """Returns each word as it was first spelt."""
         words = (_VARIANT.sub("", word) for word in _split(tokens) if word.lower() not in _NO_WORDS)
         return [spellings.setdefault(word if match_case else folded(word), word) for word in words]
 
     said = [compared(references[name]) for name in ids]
-    heard = [compared(hypotheses.get(name, ())) for name in ids]
-    errors = list(map(word_errors, said, heard))
+    recognised = [compared(hypotheses.get(name, ())) for name in ids]
+    errors = list(map(word_errors, said, recognised))
     groups = [(speakers or {}).get(name) for name in ids]
     word_error = interval([e.total for e in errors], [e.words for e in errors], groups)
     accuracy = interval([e.total == 0 for e in errors], [1] * len(ids), groups)
-    commonest = sorted(confusions(said, heard).items(), key=lambda item: (-item[1], item[0]))
+    commonest = sorted(confusions(said, recognised).items(), key=lambda item: (-item[1], item[0]))
     metrics = {
         "utterances": len(ids),
         "words": sum(e.words for e in errors),
@@ -132,39 +136,39 @@ def _top_n_table(
 
 
 def _aligned(reference: Sequence[str], hypothesis: Sequence[str]) -> list[tuple[str, str]]:
-    """The cheapest (reference word, hypothesis word) pairs, with _GAP for a missing side.
+    """Returns the cheapest (reference word, hypothesis word) pairs, with _GAP for a missing side.
 
     Equally cheap alignments can differ in their number of errors, and kaldialign picks other
     ones than sclite does. From the end, sclite prefers a pair, then an insertion, then a deletion.
     """
-    said, heard = _split(reference), _split(hypothesis)
-    cost = _edit_costs(said, heard)
+    said, recognised = _split(reference), _split(hypothesis)
+    cost = _edit_costs(said, recognised)
     pairs = []
-    i, j = len(said), len(heard)
+    i, j = len(said), len(recognised)
     while i or j:
-        mismatch = i and j and said[i - 1] != heard[j - 1]
+        mismatch = i and j and said[i - 1] != recognised[j - 1]
         if i and j and cost[i, j] == cost[i - 1, j - 1] + _SUBSTITUTION_COST * mismatch:
             i, j = i - 1, j - 1
-            pairs.append((said[i], heard[j]))
+            pairs.append((said[i], recognised[j]))
         elif j and cost[i, j] == cost[i, j - 1] + _GAP_COST:
             j -= 1
-            pairs.append((_GAP, heard[j]))
+            pairs.append((_GAP, recognised[j]))
         else:
             i -= 1
             pairs.append((said[i], _GAP))
     return pairs[::-1]
 
 
-def _edit_costs(said: Sequence[str], heard: Sequence[str]) -> np.ndarray:
-    """[I+1, J+1]: the least cost of turning said[:i] into heard[:j]."""
-    if len(said) * len(heard) > _LARGEST_ALIGNMENT:
+def _edit_costs(said: Sequence[str], recognised: Sequence[str]) -> np.ndarray:
+    """Returns [I+1, J+1] the least cost of turning said[:i] into heard[:j]."""
+    if len(said) * len(recognised) > _LARGEST_ALIGNMENT:
         raise InputError(
-            f"cannot align {len(said)} reference words with {len(heard)} hypothesis words; "
+            f"cannot align {len(said)} reference words with {len(recognised)} hypothesis words; "
             "split the utterance"
         )
-    words = np.array(heard, dtype=object)
-    insertions = _GAP_COST * np.arange(len(heard) + 1)
-    cost = np.empty((len(said) + 1, len(heard) + 1), np.int32)
+    words = np.array(recognised, dtype=object)
+    insertions = _GAP_COST * np.arange(len(recognised) + 1)
+    cost = np.empty((len(said) + 1, len(recognised) + 1), np.int32)
     cost[0] = insertions
     for i, word in enumerate(said):
         row = cost[i] + _GAP_COST
@@ -175,7 +179,10 @@ def _edit_costs(said: Sequence[str], heard: Sequence[str]) -> np.ndarray:
 
 
 def _split(tokens: Sequence[str]) -> list[str]:
-    """A label such as "zoom in" is two words once it is written to a transcript."""
+    """Returns the words of some labels.
+
+    A label such as "zoom in" is two words once it is written to a transcript.
+    """
     text = tokens if isinstance(tokens, str) else " ".join(tokens)
     return unicodedata.normalize("NFC", text).split()  # é is é, as one character or as two
 

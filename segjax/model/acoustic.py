@@ -45,7 +45,7 @@ class Encoder(NamedTuple):
 
 
 def restrict(parameters: Parameters, states: AnyArray) -> Parameters:
-    """The model of just these states, so that the others are never scored."""
+    """Returns the model of just these states, so that the others are never scored."""
     emission, timing = scopes.per_state(
         lambda x: jnp.asarray(x)[states], (parameters.emission, parameters.timing)
     )
@@ -53,7 +53,7 @@ def restrict(parameters: Parameters, states: AnyArray) -> Parameters:
 
 
 def prepared(density: Density, parameters: Parameters) -> Parameters:
-    """For scoring only: with the work done once that does not depend on the speech."""
+    """Returns parameters for scoring only, with the work done that does not depend on the speech."""
     prepare = density.family.evaluation.prepare
     return parameters._replace(
         emission=tuple(prepare(x, density.options) for x in parameters.emission)
@@ -65,13 +65,16 @@ def standardise(parameters: Parameters, frames: Array) -> Array:
 
 
 def context(density: Density) -> tuple[int, int]:
-    """The features before and after a frame that its score depends on."""
+    """Returns the features before and after a frame that its score depends on."""
     family = density.family
     return (family.architecture or family.evaluation).context(density.options)
 
 
 def encoded(density: Density, parameters: Parameters, observation: Observation) -> Array:
-    """[T, F + H] a network's frames: the features, and their embeddings. They take `context`."""
+    """Returns [T, F + H] a network's frames: the features, and their embeddings.
+
+    They take `context`.
+    """
     assert density.family.architecture is not None
     (before, after), frames = context(density), observation.frames
     seen = observation._replace(frames=standardise(parameters, frames))
@@ -80,7 +83,7 @@ def encoded(density: Density, parameters: Parameters, observation: Observation) 
 
 
 def by_stream(parameters: Parameters, observation: Observation) -> list[tuple[Any, Observation]]:
-    """Each stream's parameters for this speaker, with its part of the standardised frames."""
+    """Returns each stream's parameters for this speaker, with its part of the standardised frames."""
     if isinstance(parameters.emission[0], network.Network):
         embedded = observation.frames[:, len(parameters.scale) :]
         return [(parameters.emission[0], observation._replace(frames=embedded))]
@@ -94,7 +97,7 @@ def by_stream(parameters: Parameters, observation: Observation) -> list[tuple[An
 def state_scores(
     density: Density, parameters: Parameters, observation: Observation
 ) -> tuple[Array, list[Mixed | None]]:
-    """Log densities [S, T] or [D, S, T], and each stream's mixtures, if the family has any.
+    """Returns log densities [S, T] or [D, S, T], and each stream's mixtures, if the family has any.
 
     The observation holds the family's context on both sides of the T frames.
     """
@@ -117,7 +120,7 @@ def accumulate(
     mixed: list[Mixed | None],
     posterior: Array,
 ) -> tuple[Any, ...]:
-    """Each stream's statistics, given the posteriors [S, T] or [D, S, T] of the states."""
+    """Returns each stream's statistics, given the posteriors [S, T] or [D, S, T] of the states."""
 
     def of_stream(stream: tuple[Any, Observation], own: Mixed | None) -> Any:
         shared = own and mixtures.shares(own, density.options.scoring) * posterior[..., None, :, :]
@@ -129,8 +132,9 @@ def accumulate(
 
 
 def margins(density: Density, parameters: Parameters) -> tuple[int, int, int]:
-    """The frames around a tile that scoring it takes: the family's context before, the earlier
-    frames of its longest segments, and the context after."""
+    """Returns the frames around a tile that scoring it takes: the family's context before, the
+    earlier frames of its longest segments, and the context after.
+    """
     before, after = density.family.evaluation.context(density.options)
     table = parameters.timing[2]
     return before, 0 if table is None else table.shape[1] - 1, after
@@ -139,7 +143,8 @@ def margins(density: Density, parameters: Parameters) -> tuple[int, int, int]:
 def score_tile(
     density: Density, parameters: Parameters, states: Array | None, observation: Observation
 ) -> Array:
-    """[T, n] or [T, D, n] the log densities of the `states` [n], or of all, with time first.
+    """Returns [T, n] or [T, D, n] the log densities of the `states` [n], or of all, with time
+    first.
 
     With a `Background`, the model's last two states are any speech and any sound.
     """
@@ -154,7 +159,7 @@ def score_tile(
 
 
 def score_utterance(density: Density, parameters: Parameters, observation: Observation) -> Array:
-    """`score_tile` for all states and all frames, without ever holding all their components."""
+    """Returns `score_tile` for all states and frames, without ever holding all their components."""
     frames, (before, earlier, after) = observation.frames, margins(density, parameters)
     size = min(len(frames), _TILE)
     if density.family.architecture:

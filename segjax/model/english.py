@@ -31,7 +31,7 @@ def is_english(transcripts: Iterable[Words | None]) -> bool:
 def borrowed(english: Model, transcripts: Iterable[Words | None]) -> Model:
     """Returns the model with only the transcripts' words, said as their romanised letters."""
     spelled = spelling_lexicon(transcripts).items()
-    said = {word: (way,) for word, (own,) in spelled if (way := _sounds(anyascii("".join(own))))}
+    said = {word: (pron,) for word, (own,) in spelled if (pron := _sounds(anyascii("".join(own))))}
     inventory = dataclasses.replace(
         english.inventory, lexicon=said, pronunciation_weights={}, pause_chances={}
     )
@@ -39,7 +39,9 @@ def borrowed(english: Model, transcripts: Iterable[Words | None]) -> Model:
 
 
 def _sounds(roman: str) -> tuple[str, ...]:
-    """English phones, for the values that the letters have in most languages other than English."""
+    """Returns English phones, for the values that the letters have in most languages other than
+    English.
+    """
     roman = re.sub(r"(.)\1", r"\1", roman.lower())
     roman = re.sub("c(?=[eiy])", "s", re.sub("y(?=[aeiou])", "j", roman))
     return tuple(phone for part in re.findall("|".join(_SOUNDS), roman) for phone in _SOUNDS[part])

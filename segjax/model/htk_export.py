@@ -29,7 +29,10 @@ class Exported(NamedTuple):
 
 
 def to_htk(model: Model, silence: str) -> Exported:
-    """silence: HTK's name for the silence unit. The standardising is undone."""
+    """Returns the model in HTK's terms.
+
+    silence: HTK's name for the silence unit. The standardising is undone.
+    """
     _refuse_what_htk_lacks(model, silence)
     inventory, parameters = model.inventory, jax.device_get(model.parameters)
     weight, mean, variance = parameters.emission[0]
@@ -81,7 +84,9 @@ def _transitions(unit: Unit, stay: np.ndarray) -> np.ndarray:
 
 
 def _dictionary(spelling: Spelling) -> tuple[Lexicon, dict[str, tuple[float, ...]]]:
-    """HVite has no optional silence, so <s> and each word are listed with and without it.
+    """Returns HTK's dictionary and its weights.
+
+    HVite has no optional silence, so <s> and each word are listed with and without it.
 
     Its cross-word networks lose paths at a word without phones, so there both ends are silence.
     """
@@ -93,19 +98,19 @@ def _dictionary(spelling: Spelling) -> tuple[Lexicon, dict[str, tuple[float, ...
     log_weights = {}
     for word in inventory.lexicon:
         pauses = inventory.pause_weights(word) if len(endings) > 1 else (0.0,)
-        ways = {
-            spelling.spell(way) + ending: weight + more
-            for way, weight in inventory.ways(word)
+        prons = {
+            spelling.spell(pron) + ending: weight + more
+            for pron, weight in inventory.weighted_prons(word)
             for ending, more in zip(endings, pauses, strict=True)
         }
-        lexicon[word] = tuple(ways)
-        if any(ways.values()):
-            log_weights[word] = tuple(ways.values())
+        lexicon[word] = tuple(prons)
+        if any(prons.values()):
+            log_weights[word] = tuple(prons.values())
     return lexicon, log_weights
 
 
 def ngram_for_htk(model: Model) -> NGram | None:
-    """The n-gram of a word loop, over just the model's vocabulary, <s> and </s>."""
+    """Returns the n-gram of a word loop, over just the model's vocabulary, <s> and </s>."""
     ngram, words = model.language.ngram, model.language.vocabulary
     if ngram is None or model.language.grammar != "loop":
         return None
@@ -122,7 +127,10 @@ def ngram_for_htk(model: Model) -> NGram | None:
 
 
 def bigram_of(ngram: NGram) -> NGram:
-    """HBuild takes no other order. A unigram gets one bigram, which changes no probability."""
+    """Returns a bigram, since HBuild takes no other order.
+
+    A unigram gets one bigram, which changes no probability.
+    """
     log_probs = {gram: value for gram, value in ngram.log_probs.items() if len(gram) <= 2}
     log_probs[START, END] = ngram.log_prob(END, [START])
     return NGram(log_probs, {h: value for h, value in ngram.backoffs.items() if len(h) == 1})

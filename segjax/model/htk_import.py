@@ -38,13 +38,15 @@ def from_htk(
     listed: Mapping[str, str] | None = None,
     contexts: str = "auto",
 ) -> Model:
-    """A model of ready-made features of the same kind. Without a lexicon each unit is a word.
+    """Returns a model of ready-made features of the same kind.
+
+    Without a lexicon each unit is a word.
 
     listed: the physical model of each logical one. contexts: as the flag of `import_htk`.
     """
     physical = dict(listed or {name: name for name in htk.models})
     lexicon = lexicon and _in_models_names(lexicon, physical, silence)
-    phones = {phone for ways in (lexicon or {}).values() for way in ways for phone in way}
+    phones = {phone for prons in (lexicon or {}).values() for pron in prons for phone in pron}
     if contexts == "auto":
         contexts = htk_triphones.detect_contexts(physical, phones, silence, listed is not None)
     physical = _without_tees(physical, htk, contexts)
@@ -78,11 +80,13 @@ def from_htk(
         logger.warning("no model is named %s, so there is no optional silence", silence)
     words: Lexicon = {name: ((name,),) for name in spoken}
     if lexicon is not None:
-        words = {w: tuple(tuple(map(renamed, way)) for way in lexicon[w]) for w in lexicon}
+        words = {w: tuple(tuple(map(renamed, pron)) for pron in lexicon[w]) for w in lexicon}
         words = spelled_with(words, units, "the lexicon")
     if tree is not None:
-        ways = ([silence if u == SILENCE else u for u in way] for w in words.values() for way in w)
-        htk_triphones.warn_of_unlisted(ways, physical, silence, contexts == "cross_word")
+        prons = (
+            [silence if u == SILENCE else u for u in pron] for w in words.values() for pron in w
+        )
+        htk_triphones.warn_of_unlisted(prons, physical, silence, contexts == "cross_word")
     inventory, used = _renumbered(Inventory(units, words, tree=tree))
     keys = list(numbers)
     states, stay = zip(*(keys[number] for number in used), strict=True)
@@ -100,15 +104,18 @@ def from_htk(
 
 
 def _in_models_names(lexicon: Lexicon, names: Collection[str], silence: str) -> Lexicon:
-    """Without the entries by which an HTK dictionary allows silence, which is always optional."""
+    """Returns the lexicon in the names of the models.
+
+    Without the entries by which an HTK dictionary allows silence, which is always optional.
+    """
     spelled = {
-        word: [tuple(p if p in names else htk_string(p) for p in way) for way in ways]
-        for word, ways in lexicon.items()
+        word: [tuple(p if p in names else htk_string(p) for p in pron) for pron in prons]
+        for word, prons in lexicon.items()
         if word not in (START, END)
     }
     return {
-        word: tuple(way for way in ways if not (way[-1] == silence and way[:-1] in ways))
-        for word, ways in spelled.items()
+        word: tuple(pron for pron in prons if not (pron[-1] == silence and pron[:-1] in prons))
+        for word, prons in spelled.items()
     }
 
 
@@ -123,7 +130,9 @@ def _without_tees(physical: Mapping[str, str], htk: HtkModels, contexts: str) ->
 
 
 def _renumbered(inventory: Inventory) -> tuple[Inventory, list[int]]:
-    """Without the states that no context reaches, and the old numbers of the others."""
+    """Returns the inventory without the states that no context reaches, and the old numbers of the
+    others.
+    """
     used, tree = inventory.owners.any(0), inventory.tree
     new = np.cumsum(used) - 1
     units = {

@@ -17,16 +17,19 @@ logger = logging.getLogger(__name__)
 _SUFFIXES = ("_B", "_I", "_E", "_S")  # by position in the word
 
 
-def triphones_of(ways: Iterable[Sequence[str]], silence: str, cross_word: bool) -> set[Triphone]:
-    """All that some sequence of these pronunciations needs. Silence itself takes no context."""
-    ways = set(map(tuple, ways))
+def triphones_of(prons: Iterable[Sequence[str]], silence: str, cross_word: bool) -> set[Triphone]:
+    """Returns all that some sequence of these pronunciations needs.
+
+    Silence itself takes no context.
+    """
+    prons = set(map(tuple, prons))
     outer: list[set[str | None]] = [
-        {silence, *(way[end] for way in ways)} if cross_word else {None} for end in (-1, 0)
+        {silence, *(pron[end] for pron in prons)} if cross_word else {None} for end in (-1, 0)
     ]
     inner = {
-        (way[max(i - 1, 0) : i], phone, way[i + 1 : i + 2])
-        for way in ways
-        for i, phone in enumerate(way)
+        (pron[max(i - 1, 0) : i], phone, pron[i + 1 : i + 2])
+        for pron in prons
+        for i, phone in enumerate(pron)
         if phone != silence
     }
     return {
@@ -59,8 +62,8 @@ class Spelling:
             return self.silence
         return unit + _SUFFIXES[position] * (unit in self.placed)
 
-    def spell(self, way: Sequence[str]) -> tuple[str, ...]:
-        return tuple(map(self.name, way, word_positions(len(way))))
+    def spell(self, pron: Sequence[str]) -> tuple[str, ...]:
+        return tuple(map(self.name, pron, word_positions(len(pron))))
 
 
 def _placed_units(inventory: Inventory, tree: ContextTree) -> set[str]:
@@ -74,12 +77,14 @@ def _placed_units(inventory: Inventory, tree: ContextTree) -> set[str]:
 
 
 def logical_units(spelling: Spelling, tree: ContextTree) -> dict[str, Unit]:
-    """Each cross-word triphone by name: all there are, or with word positions the lexicon's."""
+    """Returns each cross-word triphone by name: all there are, or with word positions the
+    lexicon's.
+    """
     inventory, silence, meanings = spelling.inventory, spelling.silence, spelling.meanings
     if marked := [name for name in meanings if {"-", "+"} & set(name)]:
         raise InputError(f"HTK's triphones cannot hold a phone with - or +: {abridged(marked)}")
-    ways = [spelling.spell(way) for ways in inventory.lexicon.values() for way in ways]
-    needed = triphones_of(ways if spelling.placed else zip(meanings), silence, cross_word=True)
+    prons = [spelling.spell(pron) for prons in inventory.lexicon.values() for pron in prons]
+    needed = triphones_of(prons if spelling.placed else zip(meanings), silence, cross_word=True)
 
     def index(name: str | None) -> int:
         found = inventory.unit_ids[meanings[name or silence][0]]
@@ -106,7 +111,10 @@ def _by_phone(triphone: Triphone) -> tuple[str, str]:
 def detect_contexts(
     names: Collection[str], phones: Collection[str] | None, silence: str, listed: bool
 ) -> str:
-    """What contexts the models have for a lexicon of these phones. listed: by an hmmlist."""
+    """Returns what contexts the models have for a lexicon of these phones.
+
+    listed: by an hmmlist.
+    """
     triphones = [t for t in map(Triphone.named, names) if t.left or t.right]
     spelled = {p for p in phones or () if Triphone.named(p).phone != p}
     if spelled & set(names):  # the lexicon chooses its own triphones
@@ -127,7 +135,7 @@ def detect_contexts(
 def tie(
     physical: Mapping[str, str], unit_of: Callable[[str], Unit], silence: str, cross_word: bool
 ) -> tuple[dict[str, Unit], ContextTree]:
-    """The phones between silences, and a tree that picks the models that HVite would.
+    """Returns the phones between silences, and a tree that picks the models that HVite would.
 
     physical: the model of each logical triphone. unit_of: the unit of a physical model.
     """
@@ -141,8 +149,10 @@ def tie(
         raise InputError(f"{silence} depends on its context, which is not supported")
     by_phone[silence] = {Triphone(None, silence, None): next(iter(by_phone[silence].values()))}
     ids: dict[str | None, int] = {name: i for i, name in enumerate([*by_phone, None])}
-    heard = {side for listed in by_phone.values() for t in listed for side in (t.left, t.right)}
-    contexts, sides = _contexts([p in heard for p in by_phone], cross_word)
+    neighbours = {
+        side for listed in by_phone.values() for t in listed for side in (t.left, t.right)
+    }
+    contexts, sides = _contexts([p in neighbours for p in by_phone], cross_word)
 
     tables, shapes = [], []
     for phone, listed in by_phone.items():
@@ -168,14 +178,17 @@ def tie(
     return alone, tree
 
 
-def _contexts(heard: Sequence[bool], cross_word: bool) -> tuple[np.ndarray, tuple[np.ndarray, ...]]:
-    """Every context [N, 3], and the two neighbours [N] that HTK names in it; U for none.
+def _contexts(
+    is_context: Sequence[bool], cross_word: bool
+) -> tuple[np.ndarray, tuple[np.ndarray, ...]]:
+    """Returns every context [N, 3], and the two neighbours [N] that HTK names in it; U for none.
 
-    heard: [U] whether each phone is ever a context. Across words, the position makes no difference.
+    is_context: [U] whether each phone is ever a context.
+    Across words, the position makes no difference.
     """
-    count = len(heard)
+    count = len(is_context)
     left, right, position = np.indices((count, count, 1 if cross_word else 4)).reshape(3, -1)
-    before, after = (np.where(np.array(heard)[side], side, count) for side in (left, right))
+    before, after = (np.where(np.array(is_context)[side], side, count) for side in (left, right))
     if not cross_word:
         before[np.isin(position, (BEGINNING, SINGLE))] = count
         after[np.isin(position, (END, SINGLE))] = count
@@ -193,14 +206,16 @@ def _refuse_other_arcs(phone: str, names: Sequence[str], units: Sequence[Unit]) 
 
 
 def warn_of_unlisted(
-    ways: Iterable[Sequence[str]], names: Collection[str], silence: str, cross_word: bool
+    prons: Iterable[Sequence[str]], names: Collection[str], silence: str, cross_word: bool
 ) -> None:
     triphones = [t for t in map(Triphone.named, names) if t.left or t.right]
     dependent = {t.phone for t in triphones}
-    heard = {side for t in triphones for side in (t.left, t.right)}
+    neighbours = {side for t in triphones for side in (t.left, t.right)}
     needed = {
-        Triphone(left if left in heard else None, phone, right if right in heard else None).name
-        for left, phone, right in triphones_of(ways, silence, cross_word)
+        Triphone(
+            left if left in neighbours else None, phone, right if right in neighbours else None
+        ).name
+        for left, phone, right in triphones_of(prons, silence, cross_word)
         if phone in dependent
     }
     if unlisted := sorted(needed.difference(names)):

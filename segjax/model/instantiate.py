@@ -14,7 +14,7 @@ from segjax.options import select
 
 
 def instantiate(model: Model, conditions: Mapping[str, float]) -> Model:
-    """The ordinary Gaussian-mixture model for these conditions, such as {"snr": 10}."""
+    """Returns the ordinary Gaussian-mixture model for these conditions, such as {"snr": 10}."""
     fix = model.density.family.conditioning.instantiate
     if fix is None:
         raise InputError(f"a {model.family} model cannot be instantiated")
@@ -26,7 +26,7 @@ def instantiate(model: Model, conditions: Mapping[str, float]) -> Model:
 
 
 def condition_values(model: Model, conditions: Mapping[str, float]) -> Array:
-    """[C] in the model's order."""
+    """Returns [C] in the model's order."""
     if missing := [name for name in model.condition_ranges if name not in conditions]:
         raise InputError(f"conditions: the model needs {', '.join(missing)}")
     return jnp.array([conditions[name] for name in model.condition_ranges], jnp.float32)

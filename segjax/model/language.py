@@ -29,7 +29,7 @@ class Language:
 
 
 def describe_language(language: Language) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
-    """What goes into a saved model's JSON, and what among its arrays."""
+    """Returns what goes into a saved model's JSON, and what among its arrays."""
     description = dict(vars(language))
     arrays: dict[str, np.ndarray] = {}
     for key in _NGRAMS:
@@ -40,7 +40,7 @@ def describe_language(language: Language) -> tuple[dict[str, Any], dict[str, np.
 
 
 def assemble_language(description: Mapping[str, Any], arrays: Mapping[str, np.ndarray]) -> Language:
-    """The inverse of `describe_language`. Format 1 had whole n-grams in the JSON."""
+    """Returns the inverse of `describe_language`. Format 1 had whole n-grams in the JSON."""
     fields = {**description, "vocabulary": tuple(description["vocabulary"])}
     for key in _NGRAMS:
         if fields[key] and "words" in fields[key]:

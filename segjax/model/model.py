@@ -74,7 +74,7 @@ class Model:
         return self.history.get("speakers", ())
 
     def frame_count(self, samples: int) -> int:
-        """How many frames so many samples give, at the model's rate."""
+        """Returns how many frames so many samples give, at the model's rate."""
         return self.front_end.frame_count(samples)
 
     def __repr__(self) -> str:
@@ -101,7 +101,7 @@ class _Structure:
 
 
 def _alike(one: Any, other: Any) -> bool:
-    """Equal in value, as two loads of one model are, but at no cost for the very same object."""
+    """Returns whether two values are equal, at no cost if they are the very same object."""
     if one is other or type(one) is not type(other):
         return one is other
     if dataclasses.is_dataclass(one):
@@ -134,14 +134,17 @@ def with_history(model: Model, **entries: object) -> Model:
 
 
 def with_lexicon(model: Model, inventory: Inventory) -> Model:
-    """The model with other words made of its units. The old words' durations no longer apply."""
+    """Returns the model with other words made of its units.
+
+    The old words' durations no longer apply.
+    """
     scores = model.parameters.boundaries
     model = with_parameters(model, boundaries=scores and scores._replace(words=None))
     return dataclasses.replace(model, inventory=inventory)
 
 
 def with_segment_scores(model: Model, kept: tuple[str, ...]) -> Model:
-    """The model with only these of its segment scores."""
+    """Returns the model with only these of its segment scores."""
     scores = model.parameters.boundaries
     assert scores is not None
     dropped: dict = {name: None for name in ("shapes", "units", "words") if name not in kept}
@@ -149,7 +152,7 @@ def with_segment_scores(model: Model, kept: tuple[str, ...]) -> Model:
 
 
 def gaussians_of(model: Model) -> Parameters | None:
-    """The ordinary Gaussian-mixture HMM that the model is, or else that it adapts by."""
+    """Returns the ordinary Gaussian-mixture HMM that the model is, or else that it adapts by."""
     own = model.parameters
     if (
         model.family == BASELINE
@@ -161,7 +164,7 @@ def gaussians_of(model: Model) -> Parameters | None:
 
 
 def parameter_count(model: Model) -> int:
-    """The floats that were estimated for the emission densities."""
+    """Returns the floats that were estimated for the emission densities."""
     count = model.density.family.evaluation.count
     return sum(count(stream, model.options) for stream in model.parameters.emission)
 
@@ -171,7 +174,7 @@ def switchable(options: Any) -> set[str]:
 
 
 def for_decoding(model: Model, switches: Mapping[str, Any]) -> Model:
-    """The model with its switchable options set, and its units laid out as they ask."""
+    """Returns the model with its switchable options set, and its units laid out as they ask."""
     if fixed := sorted(set(switches) - switchable(model.options)):
         raise InputError(f"{', '.join(fixed)}: not an option for decoding a {model.family} model")
     options = select(type(model.options), {**dataclasses.asdict(model.options), **switches})

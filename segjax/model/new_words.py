@@ -29,7 +29,9 @@ def with_new_words(model: Model, transcripts: Iterable[Words | None]) -> tuple[M
     guessed: Lexicon = {}
     if model.history.get("letters"):
         spelled = spelling_lexicon((word,) for word in unknown).items()
-        guessed = {word: ways for word, ways in spelled if set(ways[0]) <= inventory.units.keys()}
+        guessed = {
+            word: prons for word, prons in spelled if set(prons[0]) <= inventory.units.keys()
+        }
     elif unknown and len(inventory.lexicon) >= _FEWEST_ENTRIES and not inventory.whole_words:
         guessed = _guesses(inventory, unknown)
     if not guessed:
@@ -41,10 +43,10 @@ def with_new_words(model: Model, transcripts: Iterable[Words | None]) -> tuple[M
 def _guesses(inventory: Inventory, words: Sequence[str]) -> Lexicon:
     guessed: dict[str, Pronunciations] = {}
     for word, found in zip(words, pronounce(_spelling_model(inventory), words), strict=True):
-        ways = [way for way, chance in found[:2] if chance >= _RIVAL * found[0][1]]
+        prons = [pron for pron, chance in found[:2] if chance >= _RIVAL * found[0][1]]
         entry = unicodedata.normalize("NFC", word.lower())
-        if ways := [*guessed.get(entry, ()), *ways, *_letter_by_letter(inventory, word)]:
-            guessed[entry] = tuple(dict.fromkeys(ways))
+        if prons := [*guessed.get(entry, ()), *prons, *_letter_by_letter(inventory, word)]:
+            guessed[entry] = tuple(dict.fromkeys(prons))
     return guessed
 
 
@@ -53,11 +55,11 @@ def _spelling_model(inventory: Inventory) -> JointModel:
     if not inventory.variants:
         return learn(inventory.lexicon)
     entries = inventory.lexicon.items()
-    return learn({w: tuple(tuple(map(inventory.phone, x)) for x in ways) for w, ways in entries})
+    return learn({w: tuple(tuple(map(inventory.phone, x)) for x in prons) for w, prons in entries})
 
 
 def _letter_by_letter(inventory: Inventory, word: str) -> list[tuple[str, ...]]:
-    """How a short word in capitals is said as an acronym, if the lexicon names its letters."""
+    """Returns how a short word in capitals is said as an acronym, if the lexicon names its letters."""
     if not (word.isupper() and len(word) <= _LONGEST_ACRONYM):
         return []
     forms = ([f"{x}.", f"{x.upper()}.", x, x.upper()] for x in letters(word))

@@ -20,7 +20,7 @@ def sample(
     seed: int = 0,
     conditions: Mapping[str, float] | None = None,
 ) -> np.ndarray:
-    """[T, F] features of the words, without silence. conditions: such as {"snr": 10}."""
+    """Returns [T, F] features of the words, without silence. conditions: such as {"snr": 10}."""
     draw, parameters = model.density.family.evaluation.sample, model.parameters
     if draw is None:
         raise InputError(f"a {model.family} model cannot be sampled")
@@ -31,9 +31,9 @@ def sample(
     given = condition_values(model, conditions or {})
     rng, timing, segments = np.random.default_rng(seed), jax.device_get(parameters.timing), []
     lexicon = model.inventory.lexicon
-    ways = [lexicon[word][rng.integers(len(lexicon[word]))] for word in words]
-    units = [SILENCE, *(unit for way in ways for unit in way), SILENCE]
-    positions = [position for way in ways for position in word_positions(len(way))]
+    prons = [lexicon[word][rng.integers(len(lexicon[word]))] for word in words]
+    units = [SILENCE, *(unit for pron in prons for unit in pron), SILENCE]
+    positions = [position for pron in prons for position in word_positions(len(pron))]
     for left, unit, right, position in zip(units, units[1:], units[2:], positions, strict=False):
         for state in _walk(model.inventory.in_context(unit, left, right, position), rng):
             segments += [(state, length) for length in sample_visit(timing, state, rng)]
@@ -50,7 +50,7 @@ def sample(
 
 
 def _walk(unit: Unit, rng: np.random.Generator) -> list[int]:
-    """The states of one random path through a unit."""
+    """Returns the states of one random path through a unit."""
     place = OUTSIDE
     states: list[int] = []
     while True:

@@ -39,7 +39,10 @@ DAMAGE = (OSError, KeyError, TypeError, ValueError, AttributeError, safetensors.
 
 
 def save_model(model: Model, path: str | Path, *, overwrite: bool = False) -> None:
-    """overwrite: whether to replace a model that is there, unless someone has edited it."""
+    """Writes the model's folder.
+
+    overwrite: whether to replace a model that is there, unless someone has edited it.
+    """
     description, arrays = describe(model)
     content = safetensors.numpy.save(arrays)
     description["parameters_sha256"] = hashlib.sha256(content).hexdigest()
@@ -49,7 +52,7 @@ def save_model(model: Model, path: str | Path, *, overwrite: bool = False) -> No
 
 
 def load_model(path: str | Path) -> Model:
-    """Open a folder that `save_model` wrote, in this release or an earlier one.
+    """Opens a folder that `save_model` wrote, in this release or an earlier one.
 
     "english" is the model that comes with segjax, unless there is a folder of that name.
     """
@@ -79,13 +82,13 @@ def refuse_newer(description: Mapping[str, Any]) -> None:
 
 
 def arrays_of(model: Model) -> dict[str, np.ndarray]:
-    """Each parameter under its path in the pytree, such as `emission.0.mean`."""
+    """Returns each parameter under its path in the pytree, such as `emission.0.mean`."""
     transforms = {"projection": model.projection, "adaptation": model.adaptation}
     return _named(model.parameters) | _named(transforms)
 
 
 def digest(model: Model) -> str:
-    """A short hash of the parameters, wherever they are stored."""
+    """Returns a short hash of the parameters, wherever they are stored."""
     return hashlib.sha256(safetensors.numpy.save(arrays_of(model))).hexdigest()[:16]
 
 
@@ -101,7 +104,7 @@ def _named(tree: Any, prefix: str = "") -> dict[str, np.ndarray]:
 
 
 def _nesting(streams: Sequence[Any]) -> dict[str, Any]:
-    """For JSON, the outline of each field of a family's parameters that is more than an array."""
+    """Returns for JSON the outline of each field of the parameters that is more than an array."""
 
     def outline(part: Any) -> Any:
         if part is None or isinstance(part, str):
@@ -120,7 +123,10 @@ def _nesting(streams: Sequence[Any]) -> dict[str, Any]:
 
 
 def _nested(outline: Any, arrays: Mapping[str, np.ndarray]) -> Any:
-    """A NamedTuple is found among those that are defined already, so a file imports nothing."""
+    """Returns the pytree of an outline.
+
+    A NamedTuple is found among those that are defined already, so a file imports nothing.
+    """
     if not isinstance(outline, dict):
         return outline and arrays[outline]
     name, keys = outline["kind"], tuple(outline["keys"])
@@ -138,7 +144,7 @@ def _under(prefix: str, arrays: Mapping[str, np.ndarray]) -> dict[str, np.ndarra
 
 
 def describe(model: Model) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
-    """What goes into the JSON file, and what into the file of arrays."""
+    """Returns what goes into the JSON file, and what into the file of arrays."""
     inventory, (language, ngrams) = model.inventory, describe_language(model.language)
     description = {
         "format_version": FORMAT_VERSION,
@@ -162,7 +168,7 @@ def describe(model: Model) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
 
 
 def assemble(description: Mapping[str, Any], arrays: Mapping[str, np.ndarray]) -> Model:
-    """The inverse of `describe`, for every format."""
+    """Returns the inverse of `describe`, for every format."""
     name = description["family"]
     if name not in FAMILIES:
         raise InputError(
@@ -196,7 +202,9 @@ def assemble(description: Mapping[str, Any], arrays: Mapping[str, np.ndarray]) -
 def _from_format_1(
     description: Mapping[str, Any], arrays: Mapping[str, np.ndarray]
 ) -> tuple[Mapping[str, Any], dict[str, np.ndarray]]:
-    """It had a copy of each shared array for every state, and some arrays that were not floats.
+    """Returns a model of format 1 in today's format.
+
+    It had a copy of each shared array for every state, and some arrays that were not floats.
 
     It knew one method of MMI, and so did not record which.
     """
@@ -218,7 +226,7 @@ def _inventory(description: Mapping[str, Any], tree: Mapping[str, np.ndarray]) -
         for unit, value in description["units"].items()
     }
     weights = description.get("pronunciation_weights", {})
-    own = {word: tuple(map(tuple, ways)) for word, ways in description["lexicon"].items()}
+    own = {word: tuple(map(tuple, prons)) for word, prons in description["lexicon"].items()}
     return Inventory(
         units,
         {**cmudict(), **own} if description.get("with_cmudict") else own,
@@ -267,7 +275,10 @@ def _parameters(arrays: Mapping[str, np.ndarray], emission: Any, streams: int) -
 
 
 def _check(model: Model) -> None:
-    """Compiled code would not notice an index out of range, so the two files must agree."""
+    """Refuses a model whose two files disagree.
+
+    Compiled code would not notice an index out of range, so the two files must agree.
+    """
     inventory, parameters = model.inventory, model.parameters
     if inventory.tree is not None:
         inventory.tree.check([len(unit.states) for unit in inventory.units.values()])
@@ -288,9 +299,9 @@ def _check(model: Model) -> None:
         raise ValueError(f"{language.grammar!r} is not a grammar")
     if not math.isfinite(language.lm_weight + language.word_penalty):
         raise ValueError("its language weights are not finite")
-    if unsaid := [word for word, ways in inventory.lexicon.items() if not (ways and all(ways))]:
+    if unsaid := [word for word, prons in inventory.lexicon.items() if not (prons and all(prons))]:
         raise ValueError(f"{unsaid[0]} has no pronunciation")
-    used = {unit for ways in inventory.lexicon.values() for units in ways for unit in units}
+    used = {unit for prons in inventory.lexicon.values() for units in prons for unit in units}
     absent = (used - set(inventory.units)) | (set(language.vocabulary) - set(inventory.lexicon))
     if absent:
         raise ValueError(f"{min(absent)} is used but not defined")

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from segjax.batching.blocks import Block, Blocks
-from segjax.batching.rows import Excerpt
+from segjax.batching.rows import Cut
 from segjax.corpus.feature_set import FeatureSet
 from segjax.formats.lattice import NON_WORDS, Lattice, Link
 from segjax.graphs.builder import Network
@@ -39,14 +39,14 @@ _Planned = tuple[Link, _Search | float]  # or the score, if that needs no search
 def with_new_acoustics(
     model: Model, speech: FeatureSet, lattices: Mapping[str, Lattice]
 ) -> Iterator[tuple[str, Lattice]]:
-    """The lattices by utterance id, without the links that the model cannot fit."""
+    """Yields the lattices by utterance id, without the links that the model cannot fit."""
     return ((name, lattice) for name, lattice, _ in link_scores([(model, speech)], lattices))
 
 
 def link_scores(
     models: Sequence[tuple[Model, FeatureSet]], lattices: Mapping[str, Lattice]
 ) -> Iterator[tuple[str, Lattice, np.ndarray]]:
-    """`with_new_acoustics` under the first of K models, and all their scores [K, links].
+    """Yields `with_new_acoustics` under the first of K models, and all their scores [K, links].
 
     Each comes with its own features of the speech. They have the same states, so the links'
     networks, which take as long to build as to search, are built once.
@@ -69,10 +69,10 @@ def link_scores(
                 plans[name] = planner.plan(index, lattices[name])
                 size += len(plans[name][1])
             wanted = (how for _, links in plans.values() for _, how in links)
-            excerpts = _excerpts(
+            cuts = _cuts(
                 model.inventory, [x for x in dict.fromkeys(wanted) if isinstance(x, tuple)]
             )
-            distinct = list(dict.fromkeys(excerpts.values()))
+            distinct = list(dict.fromkeys(cuts.values()))
             columns = [
                 _scores(own, x, distinct) for (own, _), x in zip(models, blocks, strict=True)
             ]
@@ -80,7 +80,7 @@ def link_scores(
             for name, (times, planned) in plans.items():
                 scores = np.zeros((len(planned), len(models)))
                 for row, (_, how) in zip(scores, planned, strict=True):
-                    row[:] = found[excerpts[how]] if isinstance(how, tuple) else how
+                    row[:] = found[cuts[how]] if isinstance(how, tuple) else how
                 pairs = zip(planned, scores[:, 0].tolist(), strict=True)
                 links = [
                     link._replace(acoustic=value) for (link, _), value in pairs if value > -np.inf
@@ -96,22 +96,25 @@ def link_scores(
         yield from results
 
 
-def _excerpts(inventory: Inventory, searches: Sequence[_Search]) -> dict[_Search, Excerpt]:
-    """Many neighbours give a word the same tied states, and those share one network."""
+def _cuts(inventory: Inventory, searches: Sequence[_Search]) -> dict[_Search, Cut]:
+    """Returns the cut of each search.
+
+    Many neighbours give a word the same tied states, and those share one network.
+    """
     said = list(dict.fromkeys(search[-1] for search in searches))
     alike: dict[tuple, Network] = {}
     networks = {
         one: alike.setdefault((one.words, *(x.tobytes() for x in network.graph[:7])), network)
         for one, network in zip(said, transcript_networks(inventory, said), strict=True)
     }
-    return {search: Excerpt(*search[:3], networks[search[-1]]) for search in searches}
+    return {search: Cut(*search[:3], networks[search[-1]]) for search in searches}
 
 
-def _scores(model: Model, block: Block, excerpts: Sequence[Excerpt]) -> np.ndarray:
-    scores = np.full(len(excerpts), -np.inf)
-    short = np.array([len(excerpt.network.graph.source) <= _SHORT for excerpt in excerpts], bool)
+def _scores(model: Model, block: Block, cuts: Sequence[Cut]) -> np.ndarray:
+    scores = np.full(len(cuts), -np.inf)
+    short = np.array([len(cut.network.graph.source) <= _SHORT for cut in cuts], bool)
     for chosen in map(np.flatnonzero, (short, ~short)):
-        paths = best_paths(model, block, [excerpts[i] for i in chosen.tolist()], fallback=False)
+        paths = best_paths(model, block, [cuts[i] for i in chosen.tolist()], fallback=False)
         scores[chosen] = [path.score if path else -np.inf for path in paths]
     return scores
 
@@ -121,7 +124,7 @@ class _Planner:
         self.model, self.speech, self.inventory = model, speech, model.inventory
 
     def plan(self, index: int, lattice: Lattice) -> tuple[Sequence[float], list[_Planned]]:
-        """The times of the new lattice's nodes, and its links."""
+        """Returns the times of the new lattice's nodes, and its links."""
         length, front_end = int(self.speech.features.lengths[index]), self.model.front_end
         frames = [min(front_end.boundary_frame(time), length) for time in lattice.times]
 
@@ -161,11 +164,11 @@ class _Planner:
         return Transcript(()) if word in SILENT_WORDS and SILENCE in self.inventory.units else None
 
     def _openers(self, outgoing: list[list[Link]], frames: list[int]) -> list[set[str]]:
-        """For each node, the phones that can come next."""
+        """Returns, for each node, the phones that can come next."""
         openers: list[set[str]] = [set() for _ in frames[1:]] + [{SILENCE}]
         for link in (link for links in reversed(outgoing) for link in links):
             if link.word in self.inventory.lexicon:
-                openers[link.source] |= {way[0] for way in self.inventory.lexicon[link.word]}
+                openers[link.source] |= {pron[0] for pron in self.inventory.lexicon[link.word]}
             elif frames[link.target] <= frames[link.source]:
                 openers[link.source] |= openers[link.target]
             else:
@@ -175,13 +178,14 @@ class _Planner:
     def _steps(
         self, link: Link, before: Joint, openers: set[str], timeless: bool, paused: bool | None
     ) -> Iterator[tuple[Joint, Transcript | None]]:
-        """The joints that a link can lead to from `before`, each with what is said on the way.
+        """Yields the joints that a link can lead to from `before`, each with what is said on the
+        way.
 
         paused: whether the link ends in a silence; None tries both.
         """
         if link.word in self.inventory.lexicon:
-            ways = self.inventory.lexicon[link.word]
-            lasts = sorted({way[-1] for way in ways if before.right in (None, way[0])})
+            prons = self.inventory.lexicon[link.word]
+            lasts = sorted({pron[-1] for pron in prons if before.right in (None, pron[0])})
             joints = [
                 Joint(last, right) for last in lasts for right in sorted(openers) if not paused
             ]

@@ -31,7 +31,7 @@ from segjax.search.graph_cache import cached_tree
 from segjax.search.paths import search, whole_utterances
 from segjax.search.spans import FrameSpan, best_spans, link_spans, word_spans
 from segjax.search.word_ends import Result
-from segjax.tasks import DecoderOptions
+from segjax.tasks.options import DecoderOptions
 
 logger = logging.getLogger(__name__)
 
@@ -114,7 +114,10 @@ class Answer(NamedTuple):
 def search_loop(
     model: Model, speech: FeatureSet, kind: str, decoding: Decoding, timed: bool = False
 ) -> list[Answer | None]:
-    """For each utterance; None if no path fits. kind: "word" allows exactly one word."""
+    """Returns each utterance's answer, or None if no path fits.
+
+    kind: "word" allows exactly one word.
+    """
     language = model.language
     weight = language.lm_weight if decoding.lm_weight is None else decoding.lm_weight
     penalty = language.word_penalty if decoding.word_penalty is None else decoding.word_penalty
@@ -170,17 +173,17 @@ def search_loop(
 def _exact_results(
     model: Model, speech: FeatureSet, kind: str, pruning: Pruning, pruned: dict[int, Result]
 ) -> dict[int, Result]:
-    """The exact search's paths. Each gets any lattice of the beam's, and is put into it."""
+    """Returns the exact search's paths. Each gets any lattice of the beam's, and is put into it."""
     ngram, words = _ngram(model.language, kind), model.language.vocabulary
     network = networks.word_loop(model.inventory, words, ngram, *pruning[:2])
-    excerpts = whole_utterances(speech, network)
-    found = search(model, speech, excerpts, lambda e, path: (word_spans(e, path), path.score))
+    cuts = whole_utterances(speech, network)
+    found = search(model, speech, cuts, lambda e, path: (word_spans(e, path), path.score))
     results, missed = {}, {}
     for index, (spans, score) in ((i, x) for i, x in enumerate(found) if x):
         beamed = pruned.get(index)
         results[index] = Result(spans, score, True, beamed and beamed.lattice)
         if beamed and beamed.lattice and beamed.score < score - _ROUNDING:
-            frames = [0, *(span.first for span in spans), *[excerpts[index].length] * 2]
+            frames = [0, *(span.first for span in spans), *[cuts[index].length] * 2]
             said = [START, *(span.label for span in spans), END]
             links = [Link(node, node + 1, word, 0.0, 0.0) for node, word in enumerate(said)]
             times = list(map(model.front_end.boundary_time, frames))
@@ -195,13 +198,13 @@ def _exact_results(
 def ranked(
     best: tuple[Words, float], lattice: Lattice | None, count: int
 ) -> tuple[tuple[Words, float], ...]:
-    """An N-best list that starts with `best`, however a tie would fall."""
+    """Returns an N-best list that starts with `best`, however a tie would fall."""
     others = best_paths(lattice, count) if lattice and count > 1 else []
     return (best, *(path for path in others if path[0] != best[0]))[:count]
 
 
 def first_pass(model: Model, speech: FeatureSet) -> list[Words | None]:
-    """The words of a narrow search, for a `sat` model to adapt to."""
+    """Returns the words of a narrow search, for a `sat` model to adapt to."""
     if model.language.grammar == "unit_loop" or not model.language.vocabulary:
         return [None] * len(speech.utterances)
     found = narrow_search(
@@ -217,17 +220,17 @@ def narrow_search(
     lattice_beam: float | None,
     read: Callable[[int, Result], T],
 ) -> dict[int, T]:
-    """`beam_paths` through the model's own grammar, with so few tokens that scoring dominates.
+    """Returns `beam_paths` through the model's grammar, with so few tokens that scoring dominates.
 
     So a large model scores every other frame, and a state by its best component.
     """
-    language, hurried = model.language, model.num_states > _MANY_STATES
-    if hurried and model.options.scoring == "mix":
+    language, skips_frames = model.language, model.num_states > _MANY_STATES
+    if skips_frames and model.options.scoring == "mix":
         options = dataclasses.replace(model.options, scoring="max_weighted")
         model = dataclasses.replace(model, options=options)
     weights = (language.lm_weight, language.word_penalty, default_beam(language.lm_weight))
     tree = _tree(model.inventory, language, language.grammar)
-    pruning = Pruning(*weights, max_active, lattice_beam, hurried)
+    pruning = Pruning(*weights, max_active, lattice_beam, skips_frames)
     return beam_paths(model, speech, tree, pruning, read=read)
 
 
@@ -250,7 +253,7 @@ def with_units_as_words(model: Model) -> Model:
 
 
 def word_ngram(language: Language) -> NGram:
-    """The n-gram as the searches apply it.
+    """Returns the n-gram as the searches apply it.
 
     A large lexicon may hold thousands of words that it lacks. With all of <unk>'s probability each
     would be among the commonest words, so there they share it.
@@ -277,7 +280,7 @@ def _tree(inventory: Inventory, language: Language, kind: str) -> LexicalTree:
 def _searched_exactly(
     model: Model, speech: FeatureSet, decoding: Decoding, kind: str, wants_lattice: bool
 ) -> np.ndarray:
-    """[U] whether each utterance's result is that of the exact search."""
+    """Returns [U] whether each utterance's result is that of the exact search."""
     inventory, words, lengths = model.inventory, model.language.vocabulary, speech.features.lengths
     pruned = decoding.beam is not None or decoding.max_active is not None
     if decoding.search == "exact":
@@ -291,18 +294,18 @@ def _searched_exactly(
     )
     if decoding.search == "beam" or pruned or large or needs_beam:
         return np.zeros(len(lengths), bool)
-    units = (unit for word in words for way in inventory.lexicon[word] for unit in way)
+    units = (unit for word in words for pron in inventory.lexicon[word] for unit in pron)
     return lengths * sum(len(inventory.units[unit].states) for unit in units) <= _EXACT_CELLS
 
 
 def _has_segments(model: Model) -> bool:
-    """Whether it scores more than frames, which the beam search cannot."""
+    """Returns whether it scores more than frames, which the beam search cannot."""
     parameters = model.parameters
     return parameters.timing.log_duration is not None or parameters.boundaries is not None
 
 
 def _with_segments(model: Model, speech: FeatureSet, found: dict[int, Result]) -> dict[int, Result]:
-    """Each result after the whole model has scored its lattice's links, if it has segments."""
+    """Returns each result after the whole model has scored its lattice's links, if it has segments."""
     index = {speech.utterances[i].id: i for i in found if _has_segments(model)}
     lattices = {name: lattice for name, i in index.items() if (lattice := found[i].lattice)}
     paths, unfit = dict(found), []

@@ -9,7 +9,7 @@ import numpy as np
 
 from segjax.adaptation.means import with_adapted_means
 from segjax.adaptation.speakers import by_adaptation
-from segjax.batching.rows import Excerpt
+from segjax.batching.rows import Cut
 from segjax.corpus.channels import whole_id
 from segjax.corpus.feature_set import FeatureSet, frames_of
 from segjax.corpus.utterances import Corpus, Utterance, transcript_fault, where
@@ -30,12 +30,9 @@ from segjax.recognition.loops import (
 )
 from segjax.search.paths import search, whole_utterances
 from segjax.search.spans import seconds, word_spans
-from segjax.tasks import (
-    Scorer,
-    configure,
-    model_features,
-    scored_by,
-)
+from segjax.tasks.features import model_features
+from segjax.tasks.options import configure
+from segjax.tasks.scorer import Scorer, scored_by
 from segjax.trellis import Path
 
 logger = logging.getLogger(__name__)
@@ -67,7 +64,7 @@ def decode(
     timed: bool = False,
     **options: Any,
 ) -> Recognition:
-    """Recognise each utterance. Transcripts are read only to score the result.
+    """Recognises each utterance. Transcripts are read only to score the result.
 
     scorer: features [T, F] → log scores [T, states], in place of the model's own.
     timed: whether to find word times and confidences too, which takes a lattice.
@@ -135,7 +132,10 @@ def recognise(
 
 
 def references_of(speech: FeatureSet) -> dict[str, Words]:
-    """A transcript of several channels does not say whose words are whose, so it is left out."""
+    """Returns the transcripts by id.
+
+    A transcript of several channels does not say whose words are whose, so it is left out.
+    """
     return {u.id: u.words for u in speech.utterances if u.words is not None and whole_id(u) == u.id}
 
 
@@ -163,7 +163,7 @@ def scored(
 
 
 def joined(parts: Sequence[Recognition], corpus: Corpus) -> Recognition:
-    """The results for some shares of a corpus, as one."""
+    """Returns the results for some shares of a corpus, as one."""
     order = {utterance.id: number for number, utterance in enumerate(corpus.utterances)}
 
     def place(item: tuple[str, Any]) -> int:
@@ -177,26 +177,29 @@ def joined(parts: Sequence[Recognition], corpus: Corpus) -> Recognition:
 
 
 def _search_words(model: Model, speech: FeatureSet, decoding: Decoding) -> list[Answer | None]:
-    """Exactly one word in each utterance. Unless a beam is asked for, all words are ranked."""
+    """Returns exactly one word in each utterance.
+
+    Unless a beam is asked for, all words are ranked.
+    """
     if decoding.search == "beam" or (decoding.beam, decoding.max_active) != (None, None):
         ranked = replace(decoding, nbest=max(decoding.nbest, _RANKED))
         return search_loop(model, speech, "word", ranked, timed=True)
     network = networks.choice_network(model.inventory, model.language.vocabulary)
-    excerpts = whole_utterances(speech, network, network.shortest)
-    _report_stretched(speech, excerpts)
+    cuts = whole_utterances(speech, network, network.shortest)
+    _report_stretched(speech, cuts)
     rank = _ranking(max(decoding.nbest, _RANKED))
     weight = model.language.lm_weight if decoding.lm_weight is None else decoding.lm_weight
 
-    def read(excerpt: Excerpt, path: Path) -> Answer:
-        best, (span,) = rank(excerpt, path), word_spans(excerpt, path)
-        frames, duration = excerpt.stop, speech.features.durations[excerpt.utterance]
-        first, stop = (edge * frames / excerpt.length for edge in span[1:])  # it may be stretched
+    def read(cut: Cut, path: Path) -> Answer:
+        best, (span,) = rank(cut, path), word_spans(cut, path)
+        frames, duration = cut.stop, speech.features.durations[cut.utterance]
+        first, stop = (edge * frames / cut.length for edge in span[1:])  # it may be stretched
         span = span._replace(first=int(first), stop=int(np.ceil(stop)))
         odds = np.exp([acoustic_scale(weight) * (score - best.score) for _, score in best.nbest])
         times = seconds(span, frames, duration, model.front_end)
         return Answer(best, (TimedWord(best.words[0], *times, float(1 / odds.sum())),))
 
-    found = search(model, speech, excerpts, read)
+    found = search(model, speech, cuts, read)
     if not decoding.lattices:
         return found
     looped = search_loop(model, speech, "word", replace(decoding, nbest=1))
@@ -206,9 +209,9 @@ def _search_words(model: Model, speech: FeatureSet, decoding: Decoding) -> list[
     ]
 
 
-def _ranking(count: int) -> Callable[[Excerpt, Path], Hypothesis]:
-    def read(excerpt: Excerpt, path: Path) -> Hypothesis:
-        words, slots = excerpt.network.words, excerpt.network.roles.slot
+def _ranking(count: int) -> Callable[[Cut, Path], Hypothesis]:
+    def read(cut: Cut, path: Path) -> Hypothesis:
+        words, slots = cut.network.words, cut.network.roles.slot
         scores = np.full(len(words), -np.inf)
         np.maximum.at(scores, slots[slots >= 0], np.asarray(path.ending)[slots >= 0])
         order = np.argsort(-scores, kind="stable")[:count]
@@ -230,13 +233,13 @@ def _report_unsayable(references: Mapping[str, Words], vocabulary: Words) -> Non
         )
 
 
-def _report_stretched(speech: FeatureSet, excerpts: Sequence[Excerpt]) -> None:
-    short = [t for t in excerpts if 0 < t.stop - t.first < t.at_least]
+def _report_stretched(speech: FeatureSet, cuts: Sequence[Cut]) -> None:
+    short = [t for t in cuts if 0 < t.stop - t.first < t.at_least]
     if short:
         logger.warning(
             "%d of %d are shorter than a model, the first being %s; their frames are repeated",
             len(short),
-            len(excerpts),
+            len(cuts),
             where(speech.utterances[short[0].utterance]),
         )
 
@@ -247,7 +250,10 @@ def _fold(label: str, corpus: Corpus) -> str:
 
 
 def _folded(hypothesis: Hypothesis, corpus: Corpus, keep_silence: bool) -> Hypothesis:
-    """With the labels that the corpus scores by. Alternatives that become alike count once."""
+    """Returns the hypothesis with the labels that the corpus scores by.
+
+    Alternatives that become alike count once.
+    """
 
     def fold(words: Words) -> Words:
         return tuple(w for w in (_fold(w, corpus) for w in words) if keep_silence or w != SILENCE)
@@ -261,7 +267,7 @@ def _folded(hypothesis: Hypothesis, corpus: Corpus, keep_silence: bool) -> Hypot
 def _unit_references(
     model: Model, corpus: Corpus, utterances: Sequence[Utterance]
 ) -> dict[str, Words]:
-    """Phone labels where the corpus has them, else each word's first pronunciation."""
+    """Returns phone labels where the corpus has them, else each word's first pronunciation."""
     lexicon, references = model.inventory.lexicon, {}
     for u in utterances:
         labels = [mark.label for mark in u.phone_marks]
@@ -275,21 +281,24 @@ def _unit_references(
 
 
 def _classify_segments(model: Model, corpus: Corpus, speech: FeatureSet) -> Recognition:
-    """Each mark becomes an item `id-number`. One shorter than a model has its frames repeated."""
+    """Returns a label for each marked segment.
+
+    Each mark becomes an item `id-number`. One shorter than a model has its frames repeated.
+    """
     units = with_lexicon(model, model.inventory.units_as_words())
     network = networks.choice_network(units.inventory, list(units.inventory.lexicon), silence=False)
-    excerpts, references, speakers = [], {}, {}
+    cuts, references, speakers = [], {}, {}
     for index, utterance in enumerate(speech.utterances):
         marks = utterance.word_marks if model.inventory.whole_words else utterance.phone_marks
         if not marks:
             raise InputError(f"{where(utterance)}: grammar=segments needs labels with times")
         for number, mark in enumerate(marks):
             span = frames_of(mark, int(speech.features.lengths[index]), model.front_end)
-            excerpts.append(Excerpt(index, *span, network, network.shortest))
+            cuts.append(Cut(index, *span, network, network.shortest))
             name = f"{utterance.id}-{number:04d}"
             references[name], speakers[name] = (_fold(mark.label, corpus),), utterance.speaker
-    _report_stretched(speech, excerpts)
-    found = search(units, speech, excerpts, _ranking(len(network.words)))
+    _report_stretched(speech, cuts)
+    found = search(units, speech, cuts, _ranking(len(network.words)))
     hypotheses = {
         name: _folded(hypothesis or Hypothesis((), -np.inf), corpus, keep_silence=True)
         for name, hypothesis in zip(references, found, strict=True)

@@ -21,7 +21,8 @@ from segjax.recognition.loops import Decoding, Hypothesis, first_pass, ranked, w
 from segjax.recognition.recognise import Recognition, references_of, scored
 from segjax.search.forced import aligned_times
 from segjax.search.spans import best_spans
-from segjax.tasks import DecoderOptions, configure, model_features
+from segjax.tasks.features import model_features
+from segjax.tasks.options import DecoderOptions, configure
 
 logger = logging.getLogger(__name__)
 
@@ -37,7 +38,7 @@ class Rescoring(DecoderOptions):
 def rescore(
     model: Model, corpus: Corpus, lattices: Mapping[str, Lattice], **options: Any
 ) -> Recognition:
-    """Score each link again between its own times. lattices: by utterance id.
+    """Scores each link again between its own times. lattices: by utterance id.
 
     options: the flags of `segjax rescore`. Without `ngram`, the language scores stay as they are.
     """
@@ -55,9 +56,9 @@ def rescore(
     numbers = {utterance.id: number for number, utterance in enumerate(speech.utterances)}
     times = {}
     speech = with_adapted_means(model, speech) if rescoring.adapt_means else speech
-    for own_model, heard in by_adaptation(model, speech):
+    for own_model, own_speech in by_adaptation(model, speech):
         found = {}
-        for name, lattice in with_new_acoustics(own_model, heard, lattices):
+        for name, lattice in with_new_acoustics(own_model, own_speech, lattices):
             weights = _weights(rescoring, model, lattices[name], lattice)
             lattice = apply_ngram(lattice, ngram) if ngram else lattice
             lattice = dataclasses.replace(lattice, **weights)
@@ -67,7 +68,7 @@ def rescore(
                     *first, ranked(first, lattice, rescoring.nbest), lattice
                 )
                 found[numbers[name]] = (best[0], lattice)
-        for number, words in aligned_times(own_model, heard, found).items():
+        for number, words in aligned_times(own_model, own_speech, found).items():
             times[speech.utterances[number].id] = words
     for name in (name for name in numbers if name in lattices and name not in times):
         logger.warning("utterance %s: no path of its lattice fits the model", name)
@@ -76,8 +77,11 @@ def rescore(
 
 
 def _weights(rescoring: Rescoring, model: Model, old: Lattice, new: Lattice) -> dict[str, Any]:
-    """Weights belong to a scale of acoustic scores. So a lattice keeps its own only if the model
-    gives the scores that it already had."""
+    """Returns the language weight and the word penalty.
+
+    Weights belong to a scale of acoustic scores. So a lattice keeps its own only if the model gives
+    the scores that it already had.
+    """
     # Links are split by context, and merged if only their pauses differ, so whole paths compare.
     before, after = ([score for _, score in best_paths(x)] for x in (old, new))
     same = len(before) == len(after) and np.allclose(before, after, rtol=1e-3, atol=0.01)

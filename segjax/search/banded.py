@@ -12,7 +12,7 @@ from jax import Array
 
 from segjax.batching import devices
 from segjax.batching.blocks import Block, Frames
-from segjax.batching.rows import Batch, Excerpt, Rows, over_rows, pack, refuse_oversized, tile_of
+from segjax.batching.rows import Batch, Cut, Rows, over_rows, pack, refuse_oversized, tile_of
 from segjax.corpus.utterances import where
 from segjax.errors import abridged
 from segjax.graphs.builder import Network, Roles
@@ -28,15 +28,15 @@ logger = logging.getLogger(__name__)
 
 NARROWEST, _CROWDED = 64, 96  # nodes; the second where a phone has several copies side by side
 _WIDER, _WIDENING = 192, 4  # the second band, and the factor from each to the next
-_LONG = 6000  # frames; a longer excerpt starts wider, since it would hardly get through otherwise
-_MOST_BYTES = 1 << 30  # that one excerpt may take in a widened band
+_LONG = 6000  # frames; a longer cut starts wider, since it would hardly get through otherwise
+_MOST_BYTES = 1 << 30  # that one cut may take in a widened band
 # A narrow band is doubted if its best path came from this far behind: where one path could, so
 # could a better one that was dropped. Both were chosen on training speech and dev-tune.
 _COMEBACK, _NARROW = 75.0, 128
 _FEW_NODES, _FAN_IN = 1024, 8
 
 
-class Manner(NamedTuple):
+class BandMode(NamedTuple):
     """How the band is used.
 
     sums: whether the paths are to be summed too, which needs the windows' scores again.
@@ -56,7 +56,7 @@ class Pass(NamedTuple):
 
     trail: on the device; it keeps the windows' log densities if paths are to be summed.
     traced: the best paths, unless the model is flat.
-    excerpts: [n] the members' numbers. first_node: [n] of each one's graph in the band's.
+    cuts: [n] the members' numbers. first_node: [n] of each one's graph in the band's.
     """
 
     batch: Batch
@@ -64,21 +64,24 @@ class Pass(NamedTuple):
     extents: Extents
     trail: Trail
     traced: Traced | None
-    excerpts: np.ndarray
+    cuts: np.ndarray
     first_node: np.ndarray
     total: np.ndarray
     final: np.ndarray
 
 
 def terms(window: Graph, scores: Array, log_duration: Array | None) -> Terms:
-    """From a window's `score_tile`, which begins with the earlier frames of its segments."""
+    """Returns a tile's terms for the recursion.
+
+    From a window's `score_tile`, which begins with the earlier frames of its segments.
+    """
     return Terms(window, acoustic.with_durations(scores, log_duration)[-TILE:])
 
 
-@jax.jit(static_argnames=("density", "manner", "width", "junctions"))
+@jax.jit(static_argnames=("density", "mode", "width", "junctions"))
 def follow_step(
     density: Density,
-    manner: Manner,
+    mode: BandMode,
     width: int,
     junctions: int,
     parameters: Parameters,
@@ -88,7 +91,10 @@ def follow_step(
     rows: Rows,
     extents: Extents,
 ) -> tuple[Band, Trail]:
-    """graphs: all the excerpts' end to end, with `Band.to_go` and any roles that are needed."""
+    """Returns the band of a batch, and the trail of its window.
+
+    graphs: all the cuts' end to end, with `Band.to_go` and any roles that are needed.
+    """
     graph, to_go, roles = graphs
     graph = acoustic.with_transitions(graph, parameters.timing)
     joined = Band(graph, to_go, band.furthest_nodes(graph), width, junctions)
@@ -103,9 +109,9 @@ def follow_step(
             if marking:
                 in_window = jax.tree.map(lambda x: x[joined.nodes(first)], roles)
                 own = own._replace(marking=marking(in_window, tile))
-            return own, (scores[-TILE:] if scores.ndim == 3 else scores) if manner.sums else None
+            return own, (scores[-TILE:] if scores.ndim == 3 else scores) if mode.sums else None
 
-        return band.follow(LOG if manner.flat else MAX, joined, row.tiles, extents, terms_of, count)
+        return band.follow(LOG if mode.flat else MAX, joined, row.tiles, extents, terms_of, count)
 
     return joined, over_rows(follow, density, parameters, frames, counts, rows, extents)
 
@@ -114,7 +120,7 @@ def follow_step(
 def trace_step(
     joined: Band, counts: Array, tiles: Tiles, extents: Extents, trail: Trail
 ) -> tuple[Traced, Array]:
-    """The best paths, and whether one may have been lost in each tile [R, K].
+    """Returns the best paths, and whether one may have been lost in each tile [R, K].
 
     It is compiled apart from the scores, and so serves every model.
     """
@@ -129,25 +135,26 @@ def trace_step(
     return devices.over_rows(trace, counts, tiles, extents, trail)
 
 
-def passes(
-    model: Model, block: Block, excerpts: Sequence[Excerpt], manner: Manner
-) -> Iterator[Pass]:
-    """Each excerpt that is long enough for its words is final in exactly one of these."""
-    lengths = np.array([e.length for e in excerpts])
-    possible = [e.stop > e.first and e.length >= e.network.shortest for e in excerpts]
+def passes(model: Model, block: Block, cuts: Sequence[Cut], mode: BandMode) -> Iterator[Pass]:
+    """Yields each batch's pass through the band.
+
+    Each cut that is long enough for its words is final in exactly one of these.
+    """
+    lengths = np.array([e.length for e in cuts])
+    possible = [e.stop > e.first and e.length >= e.network.shortest for e in cuts]
     if not len(waiting := np.flatnonzero(possible)):
         return
-    networks = list(dict.fromkeys(excerpt.network for excerpt in excerpts))
+    networks = list(dict.fromkeys(cut.network for cut in cuts))
     graphs = _end_to_end(networks, block.size, model.parameters.boundaries is not None)
     firsts = dict(zip(networks, np.cumsum([0, *map(_size, networks)]).tolist(), strict=False))
-    first_node, nodes = np.array([(firsts[e.network], _size(e.network)) for e in excerpts]).T
+    first_node, nodes = np.array([(firsts[e.network], _size(e.network)) for e in cuts]).T
     joined = np.append(0, np.cumsum(graphs[0].source >= len(graphs[1])))
     placed = jax.device_put(graphs)
     durations = 1 + acoustic.margins(model.density, model.parameters)[1]
-    per_node, unsure = 20 * durations if manner.sums else 2, []
+    per_node, unsure = 20 * durations if mode.sums else 2, []
     usual = _CROWDED if model.inventory.tree or model.inventory.lanes > 1 else NARROWEST
     width = -(-nodes.max() // 8) * 8
-    width = int(width if manner.whole else min(width, usual))
+    width = int(width if mode.whole else min(width, usual))
 
     for turn in itertools.count(1):
         held_back = (lengths[waiting] > _LONG) & (nodes[waiting] > width) & (turn == 1)
@@ -155,26 +162,26 @@ def passes(
         again = [waiting[held_back]]
         wider = _WIDER * _WIDENING ** (turn - 1)
         if len(now):
-            refuse_oversized(block, [excerpts[i] for i in now], width, per_node)
-        # Few excerpts need a wider band, so their batches are smaller.
+            refuse_oversized(block, [cuts[i] for i in now], width, per_node)
+        # Few cuts need a wider band, so their batches are smaller.
         room = min(block.size // (8 if turn > 1 else 1), devices.memory() // (width * per_node))
         most = (
             int((joined[width:] - joined[:-width]).max(initial=0)) if width < len(joined) else width
         )
         junctions = min(-(-max(most, 1) // (width // 8 * 3)) * (width // 8 * 3), width)
-        for batch in pack(block, [excerpts[i].stretch for i in now], TILE, room):
+        for batch in pack(block, [cuts[i].stretch for i in now], TILE, room):
             start = np.where(batch.owner < 0, 0, first_node[now][batch.owner]).astype(np.int32)
             sizes = nodes[now][batch.owner] * (batch.owner >= 0)
             extents = Extents(start, start + sizes.astype(np.int32))
-            static = (model.density, Manner(manner.sums, manner.flat), width, junctions)
+            static = (model.density, BandMode(mode.sums, mode.flat), width, junctions)
             arrays = (model.parameters, block.frames, placed, batch.counts, batch.rows, extents)
             own_band, trail = follow_step(*static, *arrays)
             members, total, traced = now[batch.members], batch.sums(trail.part), None
             doubted = total == -np.inf
-            if not manner.flat:
+            if not mode.flat:
                 given = (batch.counts, batch.rows.tiles, extents, trail._replace(kept=None))
                 traced, doubtful = trace_step(own_band, *given)
-                doubted |= (batch.sums(doubtful) > 0) & (not manner.rough)
+                doubted |= (batch.sums(doubtful) > 0) & (not mode.rough)
             doubted &= nodes[members] > width
             retried = doubted & (lengths[members] * wider * per_node <= _MOST_BYTES)
             again.append(members[retried])
@@ -190,7 +197,7 @@ def passes(
         logger.warning(
             "even the widest band that fits in memory may have missed the best path; the "
             "transcript may not match the speech: %s",
-            abridged([where(block.speech.utterances[excerpts[i].utterance]) for i in unsure]),
+            abridged([where(block.speech.utterances[cuts[i].utterance]) for i in unsure]),
         )
 
 
@@ -201,7 +208,10 @@ def _size(network: Network) -> int:
 def _end_to_end(
     networks: Sequence[Network], frames: int, with_roles: bool
 ) -> tuple[Graph, np.ndarray, Roles | None]:
-    """In one of few shapes: those of a few short transcripts, or of a block of so many `frames`."""
+    """Returns the networks as one graph.
+
+    In one of few shapes: those of a few short transcripts, or of a block of so many `frames`.
+    """
     count = sum(map(_size, networks))
     nodes = _FEW_NODES if count <= _FEW_NODES else devices.power_of_two(max(count, 2 * frames))
     shapes = [layer.weight.shape for network in networks for layer in network.graph.junctions]

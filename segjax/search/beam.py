@@ -16,7 +16,7 @@ from jax import Array
 
 from segjax.batching import devices
 from segjax.batching.blocks import Block, Blocks, Frames
-from segjax.batching.rows import Batch, Rows, Stretch, over_rows, pack
+from segjax.batching.rows import Batch, FrameRange, Rows, over_rows, pack
 from segjax.corpus.feature_set import FeatureSet
 from segjax.emissions.timing import Timing
 from segjax.graphs.lexical_tree import LexicalTree
@@ -42,7 +42,7 @@ _SHORT_SEGMENT = 3  # frames
 class Pruning(NamedTuple):
     """A word scores lm_weight · log P − word_penalty. lattice_beam: None for no lattice.
 
-    hurried: whether two frames may share their scores, which then take half the time.
+    skips_frames: whether two frames may share their scores, which then take half the time.
     """
 
     lm_weight: float
@@ -50,7 +50,7 @@ class Pruning(NamedTuple):
     beam: float
     max_active: int
     lattice_beam: float | None = None
-    hurried: bool = False
+    skips_frames: bool = False
 
 
 @jax.jit(static_argnames=("density", "sizes"))
@@ -65,7 +65,7 @@ def tokens_step(
     rows: Rows,
     tokens: Tokens,
 ) -> tuple[Tokens, tuple[WordEnds, Array]]:
-    """`pass_tokens` through R rows of K tiles, from `tokens` [R, ...] on."""
+    """Returns `pass_tokens` through R rows of K tiles, from `tokens` [R, ...] on."""
     before, earlier, after = acoustic.margins(density, parameters)
     # A segment model's score for a frame is its mean over the short segment around it.
     length = min(_SHORT_SEGMENT, earlier + 1) if density.family.evaluation.segments else 1
@@ -94,7 +94,7 @@ def lattice_step(
     ends: WordEnds,
     tokens: Tokens,
 ) -> Pruned:
-    """`prune` for each of R rows."""
+    """Returns `prune` for each of R rows."""
 
     def prune(_: Array, tiles: Tiles, ends: WordEnds, tokens: Tokens) -> Pruned:
         times = tiles.time[:, None] + jnp.arange(TILE)
@@ -113,11 +113,11 @@ def beam_paths(
     chosen: Iterable[int] | None = None,
     read: Callable[[int, Result], Any] = lambda index, result: result,
 ) -> dict[int, Any]:
-    """read(index, result) for each of the `chosen` utterances, or of all, in which a word ended."""
+    """Returns read(index, result) for each utterance, of any `chosen`, in which a word ended."""
     weights = Weights._make([*pruning[:3], *_transitions(model.parameters.timing)])
     reader = Reader(tree, weights, model.front_end, pruning.lattice_beam)
     sizes, margin = _sizes(tree.graph, pruning.max_active), float(pruning.lattice_beam or 0)
-    if pruning.hurried and not any(acoustic.margins(model.density, model.parameters)):
+    if pruning.skips_frames and not any(acoustic.margins(model.density, model.parameters)):
         sizes = sizes._replace(stride=2)
     graph, lengths = _on_each_device(tree), speech.features.lengths
     weights, tiles = jax.tree.map(np.float32, weights), ROW // TILE
@@ -133,7 +133,7 @@ def beam_paths(
             yield Part(top * TILE, pruned, np.asarray(offsets))
 
     def of_block(block: Block) -> Iterator[tuple[int, Any]]:
-        steps = [Stretch(i, 0, lengths[i] + 1, lengths[i] + 1) for i in block.starts]
+        steps = [FrameRange(i, 0, lengths[i] + 1, lengths[i] + 1) for i in block.starts]
         for batch in pack(block, steps, TILE, min(block.size, room), ROW):
             for member, found in survivors(batch, TILE, sizes.ends, list(parts(block, batch))):
                 index = steps[member].utterance
@@ -147,7 +147,7 @@ def beam_paths(
 def _pruned(
     graph: SearchGraph, weights: Weights, margin: float, tiles: Tiles, *found: Any
 ) -> Pruned:
-    """`lattice_step` on the host, run again with more room until nothing is missing."""
+    """Returns `lattice_step` on the host, run again with more room until nothing is missing."""
     needed = np.multiply(_ROOM, tiles.time.shape[1] * TILE)
     while True:
         room = tuple(map(devices.power_of_two, needed))
@@ -173,7 +173,7 @@ def _on_each_device(tree: LexicalTree) -> Callable[[], SearchGraph]:
 
 
 def _transitions(timing: Timing) -> tuple[np.ndarray, np.ndarray]:
-    """[S] loop and leave. Explicit durations become geometric ones of the same mean."""
+    """Returns [S] loop and leave. Explicit durations become geometric ones of the same mean."""
     loop, leave = np.asarray(timing.loop), np.asarray(timing.leave)
     if timing.log_duration is None:
         return loop, leave

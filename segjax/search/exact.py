@@ -10,7 +10,7 @@ from jax import Array
 
 from segjax.batching import devices
 from segjax.batching.blocks import Block, Frames
-from segjax.batching.rows import Batch, Excerpt, Rows, over_rows, pack, refuse_oversized
+from segjax.batching.rows import Batch, Cut, Rows, over_rows, pack, refuse_oversized
 from segjax.graphs.builder import Network, Roles
 from segjax.model import acoustic
 from segjax.model.acoustic import Density, Parameters
@@ -33,7 +33,8 @@ def viterbi_step(
     counts: Array,
     rows: Rows,
 ) -> tuple[Array, Traced, Array]:
-    """Each tile's part of its total [R, K], the paths, and how far below the best each node ends.
+    """Returns each tile's part of its total [R, K], the paths, and how far below the best each node
+    ends.
 
     network: a graph, the states that its emission ids stand for, and its roles.
     """
@@ -64,16 +65,16 @@ def viterbi_step(
 
 
 def passes(
-    model: Model, block: Block, network: Network, excerpts: Sequence[Excerpt]
+    model: Model, block: Block, network: Network, cuts: Sequence[Cut]
 ) -> Iterator[tuple[Batch, np.ndarray, Traced, Array]]:
-    """For each batch of the excerpts: its members' totals, and the rest of `viterbi_step`."""
+    """Yields, for each batch of the cuts: its members' totals, and the rest of `viterbi_step`."""
     states, emission = np.unique(network.graph.emission, return_inverse=True)
     graph = with_shortcuts(network.graph._replace(emission=emission.astype(np.int32)))
     shortcuts = dataclasses.replace(graph.shortcuts, jumps=int(is_jump(graph).sum()))
     placed = jax.device_put((graph._replace(shortcuts=shortcuts), states, network.roles))
-    refuse_oversized(block, excerpts, len(emission), 1)
+    refuse_oversized(block, cuts, len(emission), 1)
     room = min(block.size, devices.memory() // (2 * len(emission)))
-    for batch in pack(block, [excerpt.stretch for excerpt in excerpts], TILE, room):
+    for batch in pack(block, [cut.stretch for cut in cuts], TILE, room):
         arrays = (model.parameters, block.frames, placed, batch.counts, batch.rows)
         part, traced, ending = viterbi_step(model.density, *arrays)
         yield batch, batch.sums(part), traced, ending

@@ -18,7 +18,9 @@ _LAYOUT = 2  # raise it whenever `lexical_tree` builds something else from the s
 
 def cached_tree(inventory: Inventory, words: Sequence[str], ngram: NGram) -> LexicalTree:
     """Returns the `lexical_tree`."""
-    spoken = [(word, inventory.ways(word), inventory.pause_weights(word)) for word in words]
+    spoken = [
+        (word, inventory.weighted_prons(word), inventory.pause_weights(word)) for word in words
+    ]
     tables = jax.tree.leaves((inventory.tree and vars(inventory.tree), ngram.to_arrays()))
     sources = [_LAYOUT, [*inventory.units.items()], inventory.lanes, spoken, ngram.words]
     sources += [(table.shape, table.tobytes()) for table in tables]

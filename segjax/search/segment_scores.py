@@ -15,7 +15,7 @@ from segjax.trellis.recursion import Marking
 
 
 def marking_for(parameters: Parameters, frames: Frames) -> Callable[[Roles, Rows], Marking] | None:
-    """(the roles of some nodes, a tile) → their `Marking`; None without segment scores."""
+    """Returns (the roles of some nodes, a tile) → their `Marking`; None without segment scores."""
     models = parameters.boundaries
     if models is None:
         return None

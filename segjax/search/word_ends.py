@@ -55,7 +55,7 @@ class Result(NamedTuple):
 def survivors(
     batch: Batch, tile: int, size: int, parts: Sequence[Part]
 ) -> Iterator[tuple[int, Survivors]]:
-    """Each member of a batch, with tiles of `tile` steps and `size` word ends in a step."""
+    """Yields each member of a batch, with tiles of `tile` steps and `size` word ends in a step."""
     width, offsets = batch.owner.shape[1] * tile, np.concatenate([x.offsets for x in parts], 1)
     for row, owners in enumerate(batch.owner):
         kept, links = [], []
@@ -91,7 +91,7 @@ class Reader(NamedTuple):
     lattice_beam: float | None
 
     def result(self, utterance: Utterance, frames: int, found: Survivors) -> Result | None:
-        """None if no word or pause ended at all."""
+        """Returns an utterance's result; None if no word or pause ended at all."""
         frame, ends = found.frame, found.ends
         if not np.isfinite(found.offset):
             raise InputError(f"{where(utterance)}: its score is not a number")
@@ -120,7 +120,10 @@ class Reader(NamedTuple):
     def _lattice(
         self, name: str, found: Survivors, origin: np.ndarray, last: np.ndarray, closing: np.ndarray
     ) -> Lattice:
-        """End i is node i + 1. origin: [n] each end's. last: the ends that close it."""
+        """Returns the lattice of some word ends.
+
+        End i is node i + 1. origin: [n] each end's. last: the ends that close it.
+        """
         ends, (weight, penalty) = found.ends, map(float, self.weights[:2])
         source, target = (np.searchsorted(found.number, x) for x in (found.source, found.target))
         word = np.asarray(self.tree.graph.labels.word)[ends.label[target]]

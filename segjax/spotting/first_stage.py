@@ -32,7 +32,8 @@ from segjax.options import option
 from segjax.recognition.loops import first_pass, narrow_search, word_ngram
 from segjax.search.spans import FrameSpan, seconds
 from segjax.search.word_ends import Result
-from segjax.tasks import DecoderOptions, model_features
+from segjax.tasks.features import model_features
+from segjax.tasks.options import DecoderOptions
 
 _COMMON_WORDS, _MAX_ACTIVE = 15_000, 512
 _RAREST = 1e-4  # that any word is taken to be, unless there are more than those
@@ -59,7 +60,7 @@ class Spotting(DecoderOptions):
 def spotting_features(
     model: Model, utterances: Sequence[Utterance], options: Spotting
 ) -> FeatureSet:
-    """`model_features`, with a `sat` model adapted to only a little of each voice."""
+    """Returns `model_features`, with a `sat` model adapted to only a little of each voice."""
     adapter = functools.partial(fit_speakers, passes=_ADAPTING)
     model = _with_fillers(model, True, options.filler_penalty)
     return model_features(model, utterances, options, first_pass, adapter, speech_only=True)
@@ -68,7 +69,7 @@ def spotting_features(
 def putative_hits(
     model: Model, speech: FeatureSet, keywords: Sequence[str], options: Spotting
 ) -> list[Hit]:
-    """Every keyword in each utterance's lattice, whatever its score."""
+    """Returns every keyword in each utterance's lattice, whatever its score."""
     weight, features = 1 / acoustic_scale(model.language.lm_weight), speech.features
     margin = options.keyword_bonus * weight
 
@@ -99,7 +100,7 @@ def putative_hits(
 def _searches(
     model: Model, keywords: Sequence[str], penalty: float
 ) -> list[tuple[Model, Mapping[str, Words]]]:
-    """The model of each search, with the words of its keywords.
+    """Returns the model of each search, with the words of its keywords.
 
     A keyword whose pronunciation is a guess has a search of its own, so that it changes no other.
     """
@@ -124,7 +125,7 @@ def _searches(
 
 
 def _words(model: Model, only_common: bool) -> list[str]:
-    words = [word for word, ways in model.inventory.lexicon.items() if ways != ((SILENCE,),)]
+    words = [word for word, prons in model.inventory.lexicon.items() if prons != ((SILENCE,),)]
     if not (only_common and len(words) > _COMMON_WORDS):
         return words
     words, language = list(model.language.vocabulary), model.language
@@ -134,7 +135,7 @@ def _words(model: Model, only_common: bool) -> list[str]:
 
 @functools.lru_cache(maxsize=2)  # adapting and spotting search one graph
 def _with_fillers(model: Model, only_common: bool, penalty: float, *more: str) -> Model:
-    """The model with a loop of its words, of `more` of them, and of fillers.
+    """Returns the model with a loop of its words, of `more` of them, and of fillers.
 
     Fillers' names start with a tab, which no keyword has.
     """
@@ -144,7 +145,7 @@ def _with_fillers(model: Model, only_common: bool, penalty: float, *more: str) -
         fillers: dict[str, Pronunciations] = {name: ((name,),) for name in units}
     else:
         spoken = inventory.units_as_words().lexicon.items()
-        units, fillers = {}, {f"\t{name}": ways for name, ways in spoken if name != SILENCE}
+        units, fillers = {}, {f"\t{name}": prons for name, prons in spoken if name != SILENCE}
     inventory = replace(
         inventory, units={**inventory.units, **units}, lexicon={**inventory.lexicon, **fillers}
     )

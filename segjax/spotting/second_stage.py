@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from segjax.batching import blocks
-from segjax.batching.rows import Excerpt
+from segjax.batching.rows import Cut
 from segjax.corpus.feature_set import FeatureSet, frames_of
 from segjax.corpus.load import corpus_from_arrays
 from segjax.errors import InputError
@@ -23,7 +23,8 @@ from segjax.graphs.networks import transcript_network
 from segjax.metrics.detection import Hit
 from segjax.model.model import Model
 from segjax.search.paths import path_scores
-from segjax.tasks import DecoderOptions, model_features
+from segjax.tasks.features import model_features
+from segjax.tasks.options import DecoderOptions
 
 logger = logging.getLogger(__name__)
 
@@ -58,7 +59,7 @@ class SecondStage(NamedTuple):
 
 
 def with_frames(speech: FeatureSet, front_end: FrontEnd, hits: Sequence[Hit]) -> list[Putative]:
-    """hits: in the order of their utterances."""
+    """Returns the hits with their frames. hits: in the order of their utterances."""
     own = {name: list(group) for name, group in itertools.groupby(hits, lambda hit: hit.utterance)}
     return [
         Putative(hit, frames[slice(*frames_of(Span(*hit[1:4]), len(frames), front_end))].copy())
@@ -74,7 +75,9 @@ def train_second_stage(
     keywords: Sequence[str],
     **options: Any,
 ) -> SecondStage:
-    """train: the trainer. true: [examples] which are true hits. options: the trainer's.
+    """Returns each keyword's two models.
+
+    train: the trainer. true: [examples] which are true hits. options: the trainer's.
 
     With too few false alarms, a keyword gets the model of all keywords' false alarms. With too
     few true hits, or too few false alarms in all, it keeps its first-stage score alone.
@@ -119,7 +122,7 @@ def train_second_stage(
 
 
 def _ratios(stage: SecondStage, found: Sequence[Putative]) -> np.ndarray:
-    """The log-likelihood ratio; 0 for a keyword that has no second stage."""
+    """Returns the log-likelihood ratio; 0 for a keyword that has no second stage."""
     model = stage.model
     speech = model_features(
         model, corpus_from_arrays([p.frames for p in found]).utterances, DecoderOptions()
@@ -128,12 +131,12 @@ def _ratios(stage: SecondStage, found: Sequence[Putative]) -> np.ndarray:
         name: transcript_network(model.inventory, [name]) for name in model.inventory.lexicon
     }
     chosen = [index for index, p in enumerate(found) if p.hit.keyword in stage.hypotheses]
-    excerpts = [
-        Excerpt(index, 0, len(found[index].frames), networks[name], networks[name].shortest)
+    cuts = [
+        Cut(index, 0, len(found[index].frames), networks[name], networks[name].shortest)
         for index in chosen
         for name in stage.hypotheses[found[index].hit.keyword]
     ]
-    scores = path_scores(model, speech, excerpts)
+    scores = path_scores(model, speech, cuts)
     ratios = np.zeros(len(found))
     ratios[chosen] = scores[::2] - scores[1::2]
     return ratios

@@ -18,7 +18,7 @@ from segjax.metrics.detection import Hit, Occurrence, figure_of_merit, mark_hits
 from segjax.model.model import Model
 from segjax.spotting.first_stage import Spotting, putative_hits, spotting_features
 from segjax.spotting.second_stage import rescore_hits, train_second_stage, with_frames
-from segjax.tasks import configure
+from segjax.tasks.options import configure
 
 logger = logging.getLogger(__name__)
 
@@ -50,14 +50,14 @@ def spot_keywords(
     options: Mapping[str, Any],
     in_parts: Callable[..., list[Searched]] = lambda search, corpus: [search(corpus)],
 ) -> Spotted:
-    """`segjax.spot`, given the second stage's trainer, and any way to share the work."""
+    """Returns `segjax.spot`, given the second stage's trainer, and any way to share the work."""
     model, spotting = configure(model, Spotting, options)
     keywords = _as_spelled(model, keywords.split(",") if isinstance(keywords, str) else keywords)
-    stage, heard = None, set()
+    stage, trained_on = None, set()
     if second_stage is not None:
         _refuse_seen_speakers(model, second_stage)
         other = spotting_features(model, second_stage.utterances, spotting)
-        (said, known), heard = occurrences(model, other, keywords), set(other.features.digests)
+        (said, known), trained_on = occurrences(model, other, keywords), set(other.features.digests)
         marked = [
             h for h in putative_hits(model, other, keywords, spotting) if h.utterance in known
         ]
@@ -68,7 +68,7 @@ def spot_keywords(
 
     def search(share: Corpus) -> Searched:
         speech = spotting_features(model, share.utterances, spotting)
-        if shared := heard.intersection(speech.features.digests):
+        if shared := trained_on.intersection(speech.features.digests):
             logger.warning(
                 "the second stage trains on %d of the recordings that it is to search, "
                 "so its figures on them say nothing of new speech",
@@ -91,7 +91,7 @@ def spot_keywords(
 
 
 def _as_spelled(model: Model, keywords: Sequence[str]) -> list[str]:
-    """Keywords in the lexicon's spelling, where they were typed in another."""
+    """Returns keywords in the lexicon's spelling, where they were typed in another."""
     lexicon = model.inventory.lexicon
     normaliser, spelled = Normaliser(lexicon), []
     for keyword in keywords:
@@ -103,7 +103,7 @@ def _as_spelled(model: Model, keywords: Sequence[str]) -> list[str]:
 def _lost_in_the_background(
     model: Model, speech: FeatureSet, hits: Sequence[Hit], options: Spotting
 ) -> list[bool]:
-    """Which hits are both weak and hardly louder than the quiet of their recording.
+    """Returns which hits are both weak and hardly louder than the quiet of their recording.
 
     Normalising a recording of traffic or babble gives it the mean and spread of speech, and
     short keywords then fit here and there. Only the energy before normalising tells the two apart.
@@ -133,8 +133,9 @@ def _refuse_seen_speakers(model: Model, corpus: Corpus) -> None:
 def occurrences(
     model: Model, speech: FeatureSet, keywords: Sequence[str]
 ) -> tuple[list[Occurrence], dict[str, float]]:
-    """Where the keywords were said, by time marks or else by alignment; and the seconds of each
-    utterance for which that is known."""
+    """Returns where the keywords were said, by time marks or else by alignment; and the seconds of
+    each utterance for which that is known.
+    """
     utterances = speech.utterances
     whole = [index for index, u in enumerate(utterances) if whole_id(u) == u.id]
     marks: dict[str, Sequence[Any]] = {
@@ -158,7 +159,10 @@ def occurrences(
 
 
 def _is_said(keyword: str, said: str, model: Model) -> bool:
-    """A word that the lexicon lacks has no one spelling, so its case does not count."""
+    """Returns whether these words are the keyword.
+
+    A word that the lexicon lacks has no one spelling, so its case does not count.
+    """
     return said == keyword or (
         folded(said) == folded(keyword) and said not in model.inventory.lexicon
     )

@@ -19,7 +19,7 @@ from segjax.alignment.quality import OK
 from segjax.alignment.reference import boundary_errors
 from segjax.alignment.timed import Aligned
 from segjax.batching.blocks import Block, Blocks
-from segjax.batching.rows import Excerpt
+from segjax.batching.rows import Cut
 from segjax.corpus.feature_set import FeatureSet
 from segjax.corpus.transcripts import in_words_of
 from segjax.corpus.utterances import Corpus, Utterance, transcript_fault
@@ -28,9 +28,10 @@ from segjax.errors import InputError
 from segjax.model.model import Model, with_history, with_parameters
 from segjax.model.new_words import with_new_words
 from segjax.options import refuse_unknown
-from segjax.search.banded import Manner
-from segjax.search.forced import transcript_excerpts
-from segjax.tasks import DecoderOptions, configure, model_features, transcripts
+from segjax.search.banded import BandMode
+from segjax.search.forced import transcript_cuts
+from segjax.tasks.features import model_features, transcripts
+from segjax.tasks.options import DecoderOptions, configure
 from segjax.training.alignments import aligned_states
 from segjax.training.denominator import phones_of
 from segjax.training.posteriors import Posteriors
@@ -50,7 +51,7 @@ _FINE_TUNING: dict[str, Any] = {
 
 
 def adapt(model: Model, corpus: Corpus, **options: Any) -> Model:
-    """Move a Gaussian or neural model towards a corpus. If that does not help, it stays as it was.
+    """Moves a Gaussian or neural model towards a corpus. If that does not help, it stays as it was.
 
     It helps if more held-out frames are given their right phone, and if any words that the corpus
     has time marks for get no further from them. options: `lexicon`, `ngram` and the like.
@@ -102,14 +103,14 @@ def _left_alone(model: Model, reason: str) -> Model:
 def _trusted_pieces(
     model: Model, corpus: Corpus, aligned: Mapping[str, Aligned]
 ) -> Sequence[Utterance]:
-    """The speech whose words are all known and seem right, in the lexicon's spelling."""
+    """Returns the speech whose words are all known and seem right, in the lexicon's spelling."""
     pieces = [x for u in corpus.utterances if u.id in aligned for x in _pieces(u, aligned[u.id])]
     known = in_words_of(model.inventory.lexicon, pieces)
     return [u for u in known if u.words and not transcript_fault(u, model.inventory.lexicon)]
 
 
 def _pieces(utterance: Utterance, found: Aligned) -> Iterator[Utterance]:
-    """Of a long recording, all but the stretch that is in doubt."""
+    """Yields all of a long recording but the stretch that is in doubt."""
     assert found.quality is not None
     words, doubt = found.words, found.quality
     utterance = replace(utterance, channel=found.channel, word_marks=(), phone_marks=())
@@ -134,22 +135,22 @@ def _pieces(utterance: Utterance, found: Aligned) -> Iterator[Utterance]:
         first, start = stop, end
 
 
-def _excerpts(model: Model, block: Block) -> list[Excerpt]:
+def _cuts(model: Model, block: Block) -> list[Cut]:
     words = {index: block.speech.utterances[index].words or () for index in block.starts}
-    return transcript_excerpts(block.speech, model.inventory, words)
+    return transcript_cuts(block.speech, model.inventory, words)
 
 
 def _map_estimate(model: Model, speech: FeatureSet) -> tuple[Any, ...]:
     held = Posteriors.of_transcripts(
-        model, Blocks(speech), lambda block: _excerpts(model, block), MAX, Manner(), 0.5
+        model, Blocks(speech), lambda block: _cuts(model, block), MAX, BandMode(), 0.5
     )
     sums = jax.tree.map(np.float32, held.expect(model.density, model.parameters)[1].emission)
     return tuple(map(gmm.map_means, model.parameters.emission, sums))
 
 
 def _frame_errors(model: Model, moved: Model, speech: FeatureSet) -> list[float]:
-    """For both, the percentage of frames whose best state is not of the phone in `model`'s path."""
-    labels = aligned_states(model, speech, lambda block: _excerpts(model, block))
+    """Returns for both the percentage of frames whose best state is not of the aligned phone."""
+    labels = aligned_states(model, speech, lambda block: _cuts(model, block))
     phone = phones_of(model.inventory)
 
     def errors(own: Model) -> float:

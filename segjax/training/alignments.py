@@ -8,14 +8,14 @@ import numpy as np
 
 from segjax.batching import hosts
 from segjax.batching.blocks import Block, Blocks, Labels
-from segjax.batching.rows import Excerpt
+from segjax.batching.rows import Cut
 from segjax.corpus.feature_set import FeatureSet
 from segjax.emissions.family import Alignment
 from segjax.model.acoustic import Parameters
 from segjax.model.model import Model
-from segjax.search.banded import Manner
+from segjax.search.banded import BandMode
 from segjax.search.forced import states_by_frame, states_on, with_paths
-from segjax.training.partition import Cut
+from segjax.training.partition import Partition
 from segjax.trellis import Path
 
 logger = logging.getLogger(__name__)
@@ -30,14 +30,14 @@ def stable_hash(text: str) -> int:
 def aligned_states(
     model: Model,
     speech: FeatureSet,
-    excerpts_of: Callable[[Block], list[Excerpt]],
-    manner: Manner = Manner(),
+    cuts_of: Callable[[Block], list[Cut]],
+    band_mode: BandMode = BandMode(),
 ) -> Labels:
-    """The state of each frame of this host's speech, on the best paths."""
+    """Returns the state of each frame of this host's speech, on the best paths."""
     labels = Labels()
 
     def align(block: Block) -> None:
-        aligned = with_paths(model, block, excerpts_of(block), manner)
+        aligned = with_paths(model, block, cuts_of(block), band_mode)
         labels.add(block, states_by_frame(block, aligned))
 
     list(Blocks(speech).map(align, "aligning"))
@@ -47,12 +47,14 @@ def aligned_states(
 def align_sample(
     model: Model,
     speech: FeatureSet,
-    excerpts_of: Callable[[Block], list[Excerpt]],
-    manner: Manner,
-    cut: Cut | None = None,
+    cuts_of: Callable[[Block], list[Cut]],
+    band_mode: BandMode,
+    partition: Partition | None = None,
     kept: tuple[Parameters, FeatureSet] | None = None,
 ) -> Alignment:
-    """The same alignment on every host, whatever their number. cut: a rule that redivides it.
+    """Returns the same alignment on every host, whatever their number.
+
+    partition: a rule that redivides it.
 
     kept: the standardising and the features of its frames, if not those that are aligned.
     """
@@ -60,31 +62,30 @@ def align_sample(
     if share < 1:
         logger.info("this step aligns, and learns from, %.0f%% of the speech", 100 * share)
     keys = [stable_hash(utterance.id) for utterance in speech.utterances]
-    parameters, heard = kept or (model.parameters, speech)
+    parameters, scored = kept or (model.parameters, speech)
     centre, scale = np.asarray(parameters.centre), np.asarray(parameters.scale)
 
-    def read(excerpt: Excerpt, path: Path, frames: np.ndarray) -> dict[str, np.ndarray]:
-        network, node, entered = excerpt.network, path.node, path.entered
+    def read(cut: Cut, path: Path, frames: np.ndarray) -> dict[str, np.ndarray]:
+        network, node, entered = cut.network, path.node, path.entered
         return {
-            "frames": (frames[excerpt.frame_index] - centre) / scale,
-            "conditions": np.tile(speech.conditions[excerpt.utterance], (excerpt.length, 1)),
-            "state": states_on(excerpt, path),
+            "frames": (frames[cut.frame_index] - centre) / scale,
+            "conditions": np.tile(speech.conditions[cut.utterance], (cut.length, 1)),
+            "state": states_on(cut, path),
             "unit": network.roles.unit[node],
-            "speaker": np.full(excerpt.length, speech.speakers[excerpt.utterance]),
+            "speaker": np.full(cut.length, speech.speakers[cut.utterance]),
             "word": network.roles.word[node],
             "opens_state": entered,
             "opens_unit": entered & network.roles.opens_unit[node],
             "opens_word": entered & network.roles.opens_word[node],
-            "key": np.full(excerpt.length, keys[excerpt.utterance]),
+            "key": np.full(cut.length, keys[cut.utterance]),
         }
 
     def of_block(block: Block) -> list[dict[str, np.ndarray]]:
-        aligned = with_paths(model, block, excerpts_of(block), manner)
-        values = np.asarray(Block(heard, block.starts, block.size).frames.values)
-        pairs = cut(block, aligned) if cut else aligned
+        aligned = with_paths(model, block, cuts_of(block), band_mode)
+        values = np.asarray(Block(scored, block.starts, block.size).frames.values)
+        pairs = partition(block, aligned) if partition else aligned
         return [
-            read(excerpt, path, values[block.rows(excerpt.utterance), : len(scale)])
-            for excerpt, path in pairs
+            read(cut, path, values[block.rows(cut.utterance), : len(scale)]) for cut, path in pairs
         ]
 
     sample = [index for index, key in enumerate(keys) if key < share * 2**32] or [0]

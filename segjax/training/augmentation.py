@@ -17,7 +17,7 @@ _FRAMES_PER_MASK, _LONGEST_MASK = 64, 12
 
 
 def resampled(chunk: Chunk, size: int, context: tuple[int, int]) -> tuple[Array, Array]:
-    """The frames [before + size + after, F] and the states [size] at a chunk's steps."""
+    """Returns the frames [before + size + after, F] and the states [size] at a chunk's steps."""
     frames, margin = jnp.asarray(chunk.frames), (len(chunk.frames) - len(chunk.states)) // 2
     step, rate = (
         jnp.arange(-context[0], size + context[1]),
@@ -34,7 +34,7 @@ def resampled(chunk: Chunk, size: int, context: tuple[int, int]) -> tuple[Array,
 
 
 def perturbed(key: Array, frames: Array, strength: Array | float) -> Array:
-    """Standardised frames [T, F] as if of another voice, level and channel, with parts masked."""
+    """Returns the frames [T, F] as if of another voice, level and channel, with parts masked."""
     (count, size), keys = frames.shape, jax.random.split(key, 3)
     noise = strength * jax.random.normal(keys[0], (size + 2, size))
     mixing = jnp.diag(1 + _GAIN * noise[-1]) + _MIXING * noise[:size] / size**0.5

@@ -78,7 +78,8 @@ def sort_step(
     least: Array,
     skip: Array,
 ) -> tuple[Cells, Array]:
-    """Up to `size` cells after the first `skip`, in `room` places; and how many there are in all.
+    """Returns up to `size` cells after the first `skip`, in `room` places; and how many there are
+    in all.
 
     posterior: [K, C, (D,) W] in K tiles. state: [K, W]. frame: [K, L], the C with their margins.
     least: the posterior that a cell must exceed.
@@ -117,7 +118,7 @@ def sort_step(
 def accumulate_step(
     density: Density, parameters: Parameters, frames: Frames, cells: Cells, counted: Array | None
 ) -> tuple[Array, tuple[Any, ...]]:
-    """Σ posterior · log density over the cells, and the statistics of all S states.
+    """Returns Σ posterior · log density over the cells, and the statistics of all S states.
 
     counted: [N, F] other features to accumulate, under the components' shares of these.
     """

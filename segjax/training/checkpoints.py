@@ -49,7 +49,7 @@ def save(path: Path, place: Place, state: State) -> None:
 
 
 def resume(path: Path | None, fresh: State, places: Sequence[Place]) -> tuple[int, State]:
-    """How many of `places` are done, and the state then. Only host 0 reads the file."""
+    """Returns how many of `places` are done, and the state then. Only host 0 reads the file."""
     if path is None:
         return 0, fresh
     content = path.read_bytes() if jax.process_index() == 0 and path.exists() else b""
@@ -73,7 +73,10 @@ def resume(path: Path | None, fresh: State, places: Sequence[Place]) -> tuple[in
 
 
 def read(content: bytes, path: Path) -> tuple[Place | int, State]:
-    """Format 1 gives a count of steps for the place. Releases 0.1 and 0.2 wrote no checksum."""
+    """Returns a checkpoint's place and state.
+
+    Format 1 gives a count of steps for the place. Releases 0.1 and 0.2 wrote no checksum.
+    """
     try:
         arrays = safetensors.numpy.load(content)
         description, checksum = (
@@ -105,7 +108,10 @@ def _checksum(arrays: Mapping[str, np.ndarray]) -> np.ndarray:
 def _before_mmi(
     path: Path, state: State, fresh: State, places: Sequence[Place]
 ) -> tuple[Place, State]:
-    """A checkpoint from within the MMI of release 0.1 or 0.2 still holds the model of EM."""
+    """Returns the place and the state before MMI.
+
+    A checkpoint from within the MMI of release 0.1 or 0.2 still holds the model of EM.
+    """
     history = {k: v for k, v in state.model.history.items() if not k.startswith("mmi")}
     if history["settings"]["mmi_method"] == "whole":  # EM had left out a tenth of the speakers
         logger.warning("%s: does not tell whether the data has changed", path)
@@ -118,7 +124,7 @@ def _before_mmi(
 
 
 def differences(old: Mapping[str, Any], new: Mapping[str, Any]) -> str:
-    """How two models' histories differ in settings or in data; empty if they do not."""
+    """Returns how two models' histories differ in settings or in data; empty if they do not."""
     before = old.get("settings", {})
     if before.get("objective") != "mmi":  # then they have no bearing, and their defaults may move
         before = {name: value for name, value in before.items() if not name.startswith("mmi_")}

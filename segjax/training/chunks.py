@@ -87,16 +87,17 @@ class Chunks:
         self._errors = np.array([x for _, x in shared[:_MOST_ERRORS]], np.float32)
 
     def alignments(self) -> list[np.ndarray]:
-        """The states [T] of each of this host's stretches."""
+        """Returns the states [T] of each of this host's stretches."""
         own = ((self._local[u], slice(first, stop)) for u, first, stop in self.stretches)
         return [self._labels[index][frames] for index, frames in own if index >= 0]
 
     def count(self, chosen: np.ndarray) -> int:
-        """The chunks in a plan of the `chosen` utterances [U]."""
+        """Returns the chunks in a plan of the `chosen` utterances [U]."""
         return int(self._counts(self.stretches[chosen[self.stretches[:, 0]]]).sum())
 
     def plan(self, chosen: np.ndarray, rng: np.random.Generator, speed: float) -> np.ndarray:
-        """[n, 5] in random order, each chunk's utterance, first frame, span, length and seed.
+        """Returns [n, 5] in random order, each chunk's utterance, first frame, span, length and
+        seed.
 
         A stretch gets as many chunks as cover it, and each lies at random near its own part.
         """
@@ -116,11 +117,11 @@ class Chunks:
         return rng.permutation(np.column_stack([utterance, begin, span, length, seed]))
 
     def own(self, plan: np.ndarray) -> np.ndarray:
-        """The rows that are of this host's speech."""
+        """Returns the rows that are of this host's speech."""
         return plan[self._local[plan[:, 0]] >= 0]
 
     def read(self, plan: np.ndarray, count: int, mismatch: float) -> Chunk:
-        """[count, ...] the chunks of this host's `plan`, and then spare ones.
+        """Returns [count, ...] the chunks of this host's `plan`, and then spare ones.
 
         mismatch: how far to move adapted speech towards the speech of a speaker who is not.
         """
@@ -140,14 +141,14 @@ class Chunks:
                 other = mismatch * rng.uniform(-0.5, 0.5) * rng.choice(self._errors)
                 plain = rng.random() < _UNADAPTED
                 changes[row] = self._undoing.get(speech.voices[own], 0) if plain else other
-        about = (self._conditions[copy, index], speech.speakers[index], columns[:, 4])
-        return Chunk(frames, states, columns[:, 2], columns[:, 3], changes, *about)
+        attributes = (self._conditions[copy, index], speech.speakers[index], columns[:, 4])
+        return Chunk(frames, states, columns[:, 2], columns[:, 3], changes, *attributes)
 
     def _counts(self, stretches: np.ndarray) -> np.ndarray:
         return np.maximum(np.round((stretches[:, 2] - stretches[:, 1]) / self.size), 1).astype(int)
 
 
 def _undoing(transform: np.ndarray) -> np.ndarray:
-    """[F, F + 1] what to add to frames under the transform [A b], to have them without it."""
+    """Returns [F, F + 1] what to add to frames under the transform [A b], to have them without it."""
     inverse = np.linalg.inv(transform[:, :-1])
     return np.column_stack([inverse - np.eye(len(inverse)), -inverse @ transform[:, -1]])

@@ -18,7 +18,7 @@ _MOST_NODES, _MOST_ARCS = 4000, 20_000
 
 
 def phones_of(inventory: Inventory) -> np.ndarray:
-    """[S] a number for the phone, or the whole word, of each state."""
+    """Returns [S] a number for the phone, or the whole word, of each state."""
     numbers = np.unique([inventory.phone(unit) for unit in inventory.units], return_inverse=True)[1]
     return numbers[inventory.owners.argmax(0)].astype(np.int32)
 
@@ -53,7 +53,7 @@ def phone_ngram(alignments: Iterable[np.ndarray], phone: np.ndarray) -> Graph:
 
 
 def _with_history(visits: np.ndarray, phone: np.ndarray, history: int) -> np.ndarray:
-    """[V] a key for each visit's state and the `history` phones before its own."""
+    """Returns [V] a key for each visit's state and the `history` phones before its own."""
     opens, base = np.diff(phone[visits], prepend=-1) != 0, int(phone.max()) + 2
     spoken = np.append(np.zeros(history, np.int64), phone[visits[opens]] + 1)
     place = np.cumsum(opens) - 1
@@ -61,7 +61,7 @@ def _with_history(visits: np.ndarray, phone: np.ndarray, history: int) -> np.nda
 
 
 def _counted(parts: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
-    """The distinct values on all hosts, and how often each occurs."""
+    """Returns the distinct values on all hosts, and how often each occurs."""
     own = np.unique(np.concatenate([np.zeros(0, np.int64), *parts]), return_counts=True)
     values, counts = hosts.gather(dict(zip(("values", "counts"), own, strict=True))).values()
     distinct, place = np.unique(values, return_inverse=True)

@@ -40,7 +40,10 @@ _NODE_BYTES, _COMPONENT_BYTES = 32, 16  # that the gradient keeps in a frame
 
 
 def stages(job: Job) -> list[Stage]:
-    """A network's cross-entropy, and any MMI. The last step turns what was trained into a model."""
+    """Returns a network's cross-entropy, and any MMI.
+
+    The last step turns what was trained into a model.
+    """
     schedule, name = schedules.schedule_of(job), job.settings.training.model
     made: list[Descent] = []  # by the first step that runs
 
@@ -64,7 +67,8 @@ def stages(job: Job) -> list[Stage]:
 
 
 def best_epoch(history: Mapping[str, Any]) -> int:
-    """The pass of MMI with the best held-out objective, unless it makes no fewer word errors.
+    """Returns the pass of MMI with the best held-out objective, unless it makes no fewer word
+    errors.
 
     0 stands for the model that MMI was given.
     """
@@ -179,7 +183,7 @@ class Descent:
         return held_out.errors(self.job, state, self.held, model)
 
     def _judged(self, trained: Any) -> float:
-        """MMI's objective on the held-out speech, per frame."""
+        """Returns MMI's objective on the held-out speech, per frame."""
         plan = self.chunks.plan(self.held, np.random.default_rng(0), 0)
         parts = (plan[top : top + self.batch] for top in range(0, len(plan), self.batch))
         total = sum(
@@ -191,7 +195,10 @@ class Descent:
     def _summed(
         self, learning: bool, base: Parameters, trained: Any, criterion: Criterion, plan: np.ndarray
     ) -> Any:
-        """`loss_step` for all hosts' chunks of a plan. A host's devices share each batch."""
+        """Returns `loss_step` for all hosts' chunks of a plan.
+
+        A host's devices share each batch.
+        """
         mode, own = Mode(self.model.density, self.chunks.size, learning), self.chunks.own(plan)
         share, count = -(-self.batch // jax.process_count()), jax.local_device_count()
         rows = count * min(self._fitting(), -(-share // count))
@@ -204,7 +211,7 @@ class Descent:
         return sums if jax.process_count() == 1 else jax.tree.map(np.float32, hosts.total(sums))
 
     def _fitting(self) -> int:
-        """The chunks that a device takes at once."""
+        """Returns the chunks that a device takes at once."""
         model, graph = self.model, self.criterion.denominator
         components = model.num_states * (1 if self.is_network else model.options.mixtures)
         needed = _COMPONENT_BYTES * components + _NODE_BYTES * (len(graph.source) if graph else 0)
@@ -213,7 +220,7 @@ class Descent:
         return min(fitting, _CPU_CHUNKS) if devices.is_cpu() else fitting
 
     def _recall(self, state: State) -> Any:
-        """What the last epoch left in the state's memory, or else the start."""
+        """Returns what the last epoch left in the state's memory, or else the start."""
         leaves, structure = jax.tree.flatten(self.start)
         stored = [state.memory.get(f"descent.{n}", leaf) for n, leaf in enumerate(leaves)]
         return jax.tree.unflatten(structure, stored)
@@ -228,11 +235,14 @@ class Descent:
 
 
 def _first_network(job: Job, state: State, schedule: schedules.Schedule) -> Model:
-    """With random weights, or with those of `init_model` if it is the same network."""
+    """Returns a network with random weights, or with those of `init_model` if it is the same
+    network.
+    """
     training, model = job.settings.training, state.model
     architecture, start = FAMILIES[training.model].architecture, training.init_model
     assert architecture is not None
     options: Any = dataclasses.replace(job.settings.model, width=schedule.width)  # type: ignore[call-arg]
+    logger.info("the network has width %d, and gets %d epochs", schedule.width, schedule.epochs)
     shape = (model.num_states, len(model.parameters.scale), model.condition_ranges)
     first = network.initialise(architecture, jax.random.key(training.seed), *shape, options)
     if start and start.family == training.model and training.recipe == "mono":
@@ -248,7 +258,7 @@ def _first_network(job: Job, state: State, schedule: schedules.Schedule) -> Mode
 
 
 def _degraded_copies(job: Job, state: State) -> Iterator[FeatureSet]:
-    """This host's speech in other conditions. It keeps the alignment of the clean speech."""
+    """Yields this host's speech in other conditions. It keeps the alignment of the clean speech."""
     training, speech, targets = job.settings.training, job.speech(state), job.targets
     options: Any = job.settings.model
     own = {utterance.id for utterance in speech.utterances}
@@ -260,4 +270,4 @@ def _degraded_copies(job: Job, state: State) -> Iterator[FeatureSet]:
 
 
 def _labels(job: Job, state: State) -> Labels:
-    return aligned_states(state.model, job.speech(state), job.excerpts(state.model), job.manner())
+    return aligned_states(state.model, job.speech(state), job.cuts(state.model), job.band_mode())

@@ -31,7 +31,7 @@ def maximisation_step(
 def maximise(
     density: Density, parameters: Parameters, total: float, frames: int, statistics: Statistics
 ) -> tuple[Parameters, float, np.ndarray]:
-    """The M-step on the sum of all hosts' statistics.
+    """Returns the M-step on the sum of all hosts' statistics.
 
     Returns new parameters, the old ones' log-likelihood per frame, and each state's frames [S].
     """

@@ -47,14 +47,17 @@ class Mode(NamedTuple):
 
 
 def with_trained(density: Density, parameters: Parameters, trained: Any) -> Parameters:
-    """trained: for each stream, a network or a step."""
+    """Returns the parameters that training has reached.
+
+    trained: for each stream, a network or a step.
+    """
     move = density.family.estimation.apply_step
     emission = trained if move is None else map(move, parameters.emission, trained)
     return parameters._replace(emission=tuple(emission))
 
 
 def loss(mode: Mode, parameters: Parameters, criterion: Criterion, chunks: Chunk) -> Array:
-    """The sum over a batch of chunks."""
+    """Returns the sum over a batch of chunks."""
     density, architecture = mode.density, mode.density.family.architecture
     options: Any = density.options
 
@@ -89,7 +92,10 @@ def loss(mode: Mode, parameters: Parameters, criterion: Criterion, chunks: Chunk
 def _mmi(
     parameters: Parameters, criterion: Criterion, chunks: Chunk, scores: Array, states: Array
 ) -> Array:
-    """scores: [B, T, S] or [B, T, D, S] of the emissions. states: [B, T] the aligned ones."""
+    """Returns the chunks' MMI loss.
+
+    scores: [B, T, S] or [B, T, D, S] of the emissions. states: [B, T] the aligned ones.
+    """
     assert criterion.denominator is not None
     timed, phone = timing.relaxed(parameters.timing), jnp.asarray(criterion.phone)
     scaled = timed._replace(loop=criterion.scale * timed.loop, leave=criterion.scale * timed.leave)
@@ -109,7 +115,9 @@ def _mmi(
 def loss_step(
     mode: Mode, base: Parameters, trained: Any, criterion: Criterion, chunks: Chunk
 ) -> tuple[Array, Any]:
-    """The loss of K batches of chunks [K, B, ...], and if the mode is learning its gradient."""
+    """Returns the loss of K batches of chunks [K, B, ...], and if the mode is learning its
+    gradient.
+    """
 
     def of_batch(trained: Any, batch: Chunk) -> Array:
         return loss(mode, with_trained(mode.density, base, trained), criterion, batch)

@@ -24,7 +24,10 @@ _FORGETTING_ITERATIONS = 4
 
 
 def chosen(job: Job, is_network: bool) -> np.ndarray:
-    """[U] over all hosts. A network cannot spare whole speakers, as it has too few of them."""
+    """Returns [U] over all hosts.
+
+    A network cannot spare whole speakers, as it has too few of them.
+    """
     corpus = job.targets.corpus
     if is_network:
         keys = np.array([stable_hash(utterance.id) for utterance in corpus.utterances])
@@ -34,11 +37,11 @@ def chosen(job: Job, is_network: bool) -> np.ndarray:
 
 
 def forgetting(job: Job, state: State, held: np.ndarray) -> Parameters:
-    """The model, with its densities estimated again as if the `held` [U] were not there."""
+    """Returns the model, with its densities estimated again as if the `held` [U] were not there."""
     model, parameters = state.model, state.model.parameters
     # A host that has only held speech keeps one utterance, so that it is not left without work.
     blocks = Blocks(job.speech(state), np.flatnonzero(~_own(job, held)).tolist() or [0])
-    rest = Posteriors.of_transcripts(model, blocks, job.excerpts(model), MAX, job.manner(), 0.5)
+    rest = Posteriors.of_transcripts(model, blocks, job.cuts(model), MAX, job.band_mode(), 0.5)
     for _ in range(_FORGETTING_ITERATIONS):
         total, statistics = rest.expect(model.density, parameters)
         updated = em.maximise(model.density, parameters, total, rest.frames, statistics)[0]
@@ -47,18 +50,18 @@ def forgetting(job: Job, state: State, held: np.ndarray) -> Parameters:
 
 
 def errors(job: Job, state: State, held: np.ndarray, model: Model) -> int:
-    """The word errors of `model` in the `held` [U] utterances, with the state's features."""
+    """Returns the word errors of `model` in the `held` [U] utterances, with the state's features."""
     speech = job.speech(state)
     own = _own(job, held) & np.array([u.words is not None for u in speech.utterances])
-    heard = narrow_search(
+    hypotheses = narrow_search(
         model, speech.only(own), MAX_ACTIVE, None, lambda _, x: tuple(w.label for w in x.words)
     )
     chosen = np.flatnonzero(own).tolist()
-    pairs = ((speech.utterances[i].words or (), heard.get(i, ())) for i in chosen)
+    pairs = ((speech.utterances[i].words or (), hypotheses.get(i, ())) for i in chosen)
     return int(hosts.total(sum(word_errors(*pair).total for pair in pairs)))
 
 
 def _own(job: Job, held: np.ndarray) -> np.ndarray:
-    """`held` for this host's utterances."""
+    """Returns `held` for this host's utterances."""
     names = {u.id for u, out in zip(job.targets.corpus.utterances, held, strict=True) if out}
     return np.array([utterance.id in names for utterance in job.targets.speech.utterances])

@@ -28,7 +28,9 @@ def iterate(
     part: str = "all",
     flat: bool = False,
 ) -> State:
-    """method: see `Settings.method`. keep: whether the next step may reuse the posteriors.
+    """Returns the state after one iteration of EM.
+
+    method: see `Settings.method`. keep: whether the next step may reuse the posteriors.
 
     part: see `Job.blocks`. flat: whether the model is too young to find its way alone.
     """
@@ -53,15 +55,18 @@ def iterate(
 def posteriors_of(
     job: Job, state: State, method: str | None = None, part: str = "all", flat: bool = False
 ) -> Posteriors:
-    """Those that the last step left, or else new ones. The arguments are those of `iterate`."""
+    """Returns those that the last step left, or else new ones.
+
+    The arguments are those of `iterate`.
+    """
     if state.posteriors is not None:
         state.posteriors.move_to(job.speech(state))
         return state.posteriors
     model, blocks, method = state.model, job.blocks(state, part), method or job.settings.method
-    excerpts_of, manner, whole = job.excerpts(model), job.manner(part), not job.is_banded
+    cuts_of, band_mode, whole = job.cuts(model), job.band_mode(part), not job.is_banded
 
     def best_visits(block: Block) -> tuple[np.ndarray, float]:
-        aligned = with_paths(model, block, excerpts_of(block), manner)
+        aligned = with_paths(model, block, cuts_of(block), band_mode)
         aligned = non_linear_partition(block, aligned) if method == "partition" else aligned
         visits = by_frame(block, ((e, visits_of(states_on(e, x), x.entered)) for e, x in aligned))
         return visits, sum(float(path.score) for _, path in aligned)
@@ -72,5 +77,5 @@ def posteriors_of(
         return Posteriors.of_paths(model, blocks, best_visits)
     semiring = LOG if method == "baum_welch" else MAX
     least = _LEAST_IF_EXACT if whole else _LEAST_POSTERIOR
-    manner = manner._replace(flat=flat and not whole)
-    return Posteriors.of_transcripts(model, blocks, excerpts_of, semiring, manner, least)
+    band_mode = band_mode._replace(flat=flat and not whole)
+    return Posteriors.of_transcripts(model, blocks, cuts_of, semiring, band_mode, least)

@@ -9,13 +9,14 @@ import numpy as np
 
 from segjax.batching import hosts
 from segjax.batching.blocks import Block, Blocks
-from segjax.batching.rows import Excerpt
+from segjax.batching.rows import Cut
 from segjax.corpus.feature_set import FeatureSet, voice
 from segjax.emissions import FAMILIES
 from segjax.graphs.inventory import Inventory
 from segjax.model.model import Model, with_history
-from segjax.search.banded import NARROWEST, Manner
-from segjax.tasks import with_background
+from segjax.search.banded import NARROWEST, BandMode
+from segjax.tasks.conditions import with_background
+from segjax.training import defaults
 from segjax.training.alignments import stable_hash
 from segjax.training.posteriors import Posteriors
 from segjax.training.settings import Settings
@@ -57,10 +58,10 @@ class Job:
         self._voices = sorted({voice(utterance) for utterance in targets.corpus.utterances})
         self._speech: tuple[tuple, FeatureSet] = ((...,) * 3, targets.speech)  # none is made yet
         self._blocks: tuple[tuple, Blocks] = ((), Blocks(targets.speech, ()))
-        self._excerpts: tuple[Inventory | None, dict[int, list[Excerpt]]] = (None, {})
+        self._cuts: tuple[Inventory | None, dict[int, list[Cut]]] = (None, {})
 
     def speech(self, state: State) -> FeatureSet:
-        """With the model's projection, and the speakers' transforms."""
+        """Returns the speech with the model's projection, and the speakers' transforms."""
         sources: tuple = (state.model.projection, state.memory.get("transforms"))
         encoder = state.model.encoder
         sources += (encoder and encoder.parameters.emission,)
@@ -79,30 +80,35 @@ class Job:
         return self._speech[1]
 
     def blocks(self, state: State, part: str = "all") -> Blocks:
-        """part: of a large corpus of sentences, "all", the "shortest", or an even "sample"."""
+        """Returns the speech in blocks.
+
+        part: of a large corpus of sentences, "all", the "shortest", or an even "sample".
+        """
         key = (self.speech(state), part if self.is_banded else "all")
         if self._blocks[0] != key:
             self._blocks = (key, Blocks(key[0], self._chosen(key[1]), keep=True))
         return self._blocks[1]
 
-    def excerpts(self, model: Model) -> Callable[[Block], list[Excerpt]]:
-        """A block → its stretches of speech, with their networks in the model's states."""
-        if self._excerpts[0] is not model.inventory:
-            self._excerpts = (model.inventory, {})
-        kept = self._excerpts[1]
+    def cuts(self, model: Model) -> Callable[[Block], list[Cut]]:
+        """Returns a function: a block → its stretches of speech, with their networks in the model's
+        states.
+        """
+        if self._cuts[0] is not model.inventory:
+            self._cuts = (model.inventory, {})
+        kept = self._cuts[1]
         early = self.targets.speech.features.lengths.cumsum() <= _KEPT_FRAMES
 
-        def of_block(block: Block) -> list[Excerpt]:
-            new: dict[int, list[Excerpt]] = {i: [] for i in block.starts if i not in kept}
-            for excerpt in self.targets.excerpts(model.inventory, list(new)) if new else ():
-                new[excerpt.utterance].append(excerpt)
+        def of_block(block: Block) -> list[Cut]:
+            new: dict[int, list[Cut]] = {i: [] for i in block.starts if i not in kept}
+            for cut in self.targets.cuts(model.inventory, list(new)) if new else ():
+                new[cut.utterance].append(cut)
             kept.update((index, own) for index, own in new.items() if early[index])
             return [e for index in block.starts for e in (new if index in new else kept)[index]]
 
         return of_block
 
     def with_transforms(self, state: State, found: Mapping[str, np.ndarray]) -> State:
-        """The state with all hosts' fMLLR transforms, given this one's by voice."""
+        """Returns the state with all hosts' fMLLR transforms, given this one's by voice."""
         assert state.model.projection is not None
         size = len(state.model.projection.offset)
         identity = np.eye(size, size + 1, dtype=np.float32)
@@ -119,14 +125,15 @@ class Job:
         sizes = [
             len(" ".join(utterance.words or ())) for utterance in self.targets.speech.utterances
         ]
-        longest = self.targets.excerpts(
-            self.targets.inventory, np.argsort(sizes)[-_PROBES:].tolist()
-        )
+        longest = self.targets.cuts(self.targets.inventory, np.argsort(sizes)[-_PROBES:].tolist())
         return bool(hosts.total(any(len(e.network.graph.source) > NARROWEST for e in longest)))
 
-    def manner(self, part: str = "all") -> Manner:
-        """A part of the speech only serves a model that aligns for the next stage."""
-        return Manner(whole=not self.is_banded, rough=part != "all")
+    def band_mode(self, part: str = "all") -> BandMode:
+        """Returns how the band is used.
+
+        A part of the speech only serves a model that aligns for the next stage.
+        """
+        return BandMode(whole=not self.is_banded, rough=part != "all")
 
     def _chosen(self, part: str) -> list[int] | None:
         speech = self.targets.speech
@@ -144,10 +151,8 @@ class Job:
 
     @property
     def tied_states(self) -> int:
-        """The most that a tree may have. The default is 2,500 for five hours of speech."""
-        training = self.settings.training
-        share = self.targets.frames / 1.9e6
-        usual = round(2500 * min(share**0.95, share**0.3))
+        """The most leaves that the trees may have."""
+        training, usual = self.settings.training, defaults.tied_states(self.targets.frames)
         return training.tied_states or min(usual, training.gaussians or usual)
 
     @property

@@ -27,7 +27,9 @@ def mmi_loss(
     lengths: ArrayLike | None = None,
     leak: float = 1e-5,
 ) -> Array:
-    """[B] the loss of lattice-free MMI for each utterance. It is 0 if the numerator has no path.
+    """Returns [B] the loss of lattice-free MMI for each utterance.
+
+    It is 0 if the numerator has no path.
 
     scores: [B, T, S] log scores of frames, or [B, T, D, S] of segments, times the acoustic scale.
     numerators: the transcripts' graphs, from `trellis.stack_graphs`.
@@ -50,13 +52,16 @@ def mmi_loss(
 
 
 def _forward_on_own_scores(graph: Graph, scores: Array, length: Array) -> Array:
-    """A transcript reads few of the states, so its recursion need not carry them all."""
+    """Returns the log-likelihood of a transcript's graph.
+
+    A transcript reads few of the states, so its recursion need not carry them all.
+    """
     shortcuts = dataclasses.replace(graph.shortcuts, own_scores=True)
     own = graph._replace(emission=jnp.arange(len(graph.emission)), shortcuts=shortcuts)
     return trellis.forward(own, scores.at[..., graph.emission].get(mode="fill"), length)
 
 
 def cross_entropy(logits: Array, states: Array) -> Array:
-    """[...] −log softmax(logits [..., S]) at the `states` [...], or 0 where they are −1."""
+    """Returns [...] −log softmax(logits [..., S]) at the `states` [...], or 0 where they are −1."""
     own = jnp.where(states[..., None] == jnp.arange(logits.shape[-1]), logits, 0).sum(-1)
     return jnp.where(states >= 0, jax.nn.logsumexp(logits, -1) - own, 0)

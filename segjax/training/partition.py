@@ -13,28 +13,31 @@ from segjax.search.forced import Aligned
 from segjax.trellis import Path
 from segjax.trellis.stacking import grow
 
-Cut = Callable[[Block, Aligned], Aligned]
+Partition = Callable[[Block, Aligned], Aligned]
 """A rule that divides the frames of a block's paths among their states anew."""
 
 
 def non_linear_partition(block: Block, aligned: Aligned) -> Aligned:
-    """Give each unit's states equal shares of the distance between neighbouring frames."""
+    """Gives each unit's states equal shares of the distance between neighbouring frames."""
     opens = [path.entered & e.network.roles.opens_unit[path.node] for e, path in aligned]
     return _divided(block, aligned, opens, by_change=True)
 
 
 def uniform_partition(block: Block, aligned: Aligned) -> Aligned:
-    """Give equal time to the states of each stretch of speech, and of each silence."""
+    """Gives equal time to the states of each stretch of speech, and of each silence."""
     silent = ((path, 1 * (e.network.roles.word[path.node] < 0)) for e, path in aligned)
     opens = [path.entered & (np.diff(own, prepend=-1) != 0) for path, own in silent]
     return _divided(block, aligned, opens, by_change=False)
 
 
 def _divided(block: Block, aligned: Aligned, opens: list, by_change: bool) -> Aligned:
-    """opens: for each path, the first step of each run. The paths are recut end to end."""
+    """Returns the paths, divided anew.
+
+    opens: for each path, the first step of each run. The paths are recut end to end.
+    """
     if not aligned:
         return []
-    stops = np.cumsum([excerpt.length for excerpt, _ in aligned])
+    stops = np.cumsum([cut.length for cut, _ in aligned])
     size = devices.power_of_two(max(stops[-1], block.size))
     rows = ((x.node, x.entered, block.starts[e.utterance] + e.frame_index) for e, x in aligned)
     columns = zip(*rows, strict=True)
@@ -43,8 +46,10 @@ def _divided(block: Block, aligned: Aligned, opens: list, by_change: bool) -> Al
         for column, fill in zip([*columns, opens], (-1, 0, 0, 0), strict=True)
     )
     joined = Path._make([None, node, entered, None, None])
-    cut = jax.device_get(partition_step(by_change, block.frames.values, frame, joined, runs))
-    parts = zip(aligned, np.split(cut.node, stops), np.split(cut.entered, stops), strict=False)
+    divided = jax.device_get(partition_step(by_change, block.frames.values, frame, joined, runs))
+    parts = zip(
+        aligned, np.split(divided.node, stops), np.split(divided.entered, stops), strict=False
+    )
     return [(e, Path._make([x.score, *new, x.duration, x.ending])) for (e, x), *new in parts]
 
 
@@ -57,7 +62,7 @@ def partition_step(
 
 
 def _recut(path: Path, opens_run: Array, amount: Array) -> Path:
-    """Keep a path's runs and the nodes that each visits, but give those nodes equal shares.
+    """Keeps a path's runs and the nodes that each visits, but give those nodes equal shares.
 
     opens_run: [T] the first frame of each run. amount: [T] what is shared.
     A node may get no frame.

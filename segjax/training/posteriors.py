@@ -16,7 +16,7 @@ from jax import Array
 
 from segjax.batching import devices
 from segjax.batching.blocks import Block, Blocks, Frames, Labels
-from segjax.batching.rows import Excerpt, Rows
+from segjax.batching.rows import Cut, Rows
 from segjax.corpus.feature_set import FeatureSet
 from segjax.corpus.feature_store import ArrayStore
 from segjax.corpus.utterances import where
@@ -25,7 +25,7 @@ from segjax.errors import InputError, abridged
 from segjax.model.acoustic import Density, Parameters
 from segjax.model.model import Model
 from segjax.search import banded
-from segjax.search.banded import Manner
+from segjax.search.banded import BandMode
 from segjax.search.forced import Aligned, states_by_frame
 from segjax.search.paths import paths_of, with_fallback
 from segjax.training import cells, em
@@ -60,7 +60,8 @@ def posterior_step(
     scores: Array,
     wanted: Array,
 ) -> tuple[Array, Occupancy, timing.Statistics]:
-    """Each tile's part of its total, and the expected uses of its scores and of the transitions.
+    """Returns each tile's part of its total, and the expected uses of its scores and of the
+    transitions.
 
     first, scores: of the windows that `follow_step` chose. wanted: [R, K] the tiles that count.
     """
@@ -96,7 +97,7 @@ def posterior_step(
 def path_step(
     layout: Layout, states: int, frames: Frames, visits: Array
 ) -> tuple[Occupancy, timing.Statistics]:
-    """The same for frames whose `visits` [N] are known: see `visits_of`."""
+    """Returns the same for frames whose `visits` [N] are known: see `visits_of`."""
     real = (visits >= 0).astype(jnp.float32)
     state, entered = jnp.divmod(jnp.maximum(visits, 0), 2)
     around = jnp.arange(-layout.margins[0], layout.margins[2] + 1)
@@ -107,7 +108,7 @@ def path_step(
 
 
 def visits_of(state: np.ndarray, entered: AnyArray) -> np.ndarray:
-    """One label for each frame: twice its state, plus 1 if it opens a visit."""
+    """Returns one label for each frame: twice its state, plus 1 if it opens a visit."""
     return 2 * state + np.asarray(entered)
 
 
@@ -138,21 +139,24 @@ class Posteriors:
         cls,
         model: Model,
         blocks: Blocks,
-        excerpts_of: Callable[[Block], Sequence[Excerpt]],
+        cuts_of: Callable[[Block], Sequence[Cut]],
         semiring: Semiring,
-        manner: Manner,
+        band_mode: BandMode,
         least: float,
     ) -> "Posteriors":
-        """By forward-backward, or by Viterbi. least: the posterior that a cell must exceed."""
-        self, manner, lost = cls(model, blocks), manner._replace(sums=True), []
+        """Returns the posteriors by forward-backward, or by Viterbi.
+
+        least: the posterior that a cell must exceed.
+        """
+        self, band_mode, lost = cls(model, blocks), band_mode._replace(sums=True), []
 
         def of_block(block: Block) -> tuple[Any, list[str]]:
-            excerpts, uses = excerpts_of(block), []
+            cuts, uses = cuts_of(block), []
             aligned: Aligned = []
 
             def attempt(model: Model, chosen: list[int]) -> np.ndarray:
-                own, scores = [excerpts[index] for index in chosen], np.full(len(chosen), -np.inf)
-                for one in banded.passes(model, block, own, manner):
+                own, scores = [cuts[index] for index in chosen], np.full(len(chosen), -np.inf)
+                for one in banded.passes(model, block, own, band_mode):
                     wanted, batch = one.final & (one.total != -np.inf), one.batch
                     if not wanted.any():
                         continue
@@ -168,17 +172,17 @@ class Posteriors:
                     parts, occupancy, transitions = posterior_step(*fixed, *arrays, counted)
                     self._keep(block, occupancy, least)
                     uses.append(transitions)
-                    scores[one.excerpts[wanted]] = batch.sums(parts)[wanted]
-                    if not manner.flat:
+                    scores[one.cuts[wanted]] = batch.sums(parts)[wanted]
+                    if not band_mode.flat:
                         aligned.extend(
                             (own[i], x) for i, x in paths_of(one, own) if x.score > -np.inf
                         )
                 return scores
 
-            scores = with_fallback(attempt, model, block, excerpts)
+            scores = with_fallback(attempt, model, block, cuts)
             self.labels.add(block, states_by_frame(block, aligned))
-            found, lengths = scores > -np.inf, np.array([excerpt.length for excerpt in excerpts])
-            lost = (excerpt.utterance for excerpt in itertools.compress(excerpts, ~found))
+            found, lengths = scores > -np.inf, np.array([cut.length for cut in cuts])
+            lost = (cut.utterance for cut in itertools.compress(cuts, ~found))
             names = [where(block.speech.utterances[index]) for index in lost]
             return (scores[found].sum(), int(lengths[found].sum()), uses), names
 
@@ -195,7 +199,7 @@ class Posteriors:
     def of_paths(
         cls, model: Model, blocks: Blocks, visits: Callable[[Block], tuple[np.ndarray, float]]
     ) -> "Posteriors":
-        """With each frame given wholly to one state.
+        """Returns the posteriors with each frame given wholly to one state.
 
         visits: a block → [N] as `visits_of` has them, and their log-likelihood or NaN.
         """
@@ -215,14 +219,17 @@ class Posteriors:
         return self
 
     def move_to(self, speech: FeatureSet) -> None:
-        """The features have changed, so only the emissions' term of the bound is still known."""
+        """Keeps the posteriors for other features.
+
+        The features have changed, so only the emissions' term of the bound is still known.
+        """
         if speech is not self.blocks.speech:
             self.blocks, self._rest = self.blocks.of(speech), 0.0
 
     def expect(
         self, density: Density, parameters: Parameters, counted: FeatureSet | None = None
     ) -> tuple[float, em.Statistics]:
-        """The statistics, and EM's lower bound on the log-likelihood.
+        """Returns the statistics, and EM's lower bound on the log-likelihood.
 
         The bound is exact for the model that made the posteriors, which must be the first to ask.
         counted: other features to accumulate, under the components' shares of these.
@@ -258,7 +265,7 @@ class Posteriors:
 def _sorted(
     layout: Layout, states: int, block: Block, occupancy: Occupancy, least: float
 ) -> Iterator[Cells]:
-    """The cells in parts of one shape, which usually has room for all of a batch's."""
+    """Yields the cells in parts of one shape, which usually has room for all of a batch's."""
     per_frame, durations = 0.5 if layout.stretches else 2, 1 + layout.margins[1]
     room = int(per_frame * max(block.size // devices.power_of_two(durations), 1024))
     room = min(room, (1 << 32) // devices.power_of_two(states + 1))  # see `sort_step`

@@ -8,11 +8,10 @@ import optax
 
 from segjax.emissions import FAMILIES
 from segjax.emissions.network import Network
+from segjax.training import defaults
 from segjax.training.job import Job
 from segjax.training.settings import Settings
 
-_FIVE_HOURS = 1.9e6  # frames
-_WIDTH, _EPOCHS = 240, 14  # for so much speech
 _NETWORK_UPDATES, _DENSITY_UPDATES = 4000, 100  # in all, as far as `_CHUNKS` allows
 _CHUNKS = (8, 512)  # in an update
 _WARM_UP = 0.03  # of the updates
@@ -28,27 +27,25 @@ class Schedule(NamedTuple):
 
 
 def schedule_of(job: Job) -> Schedule:
-    """With less speech a network is narrower, and hears it more often."""
-    training, share = job.settings.training, job.targets.frames / _FIVE_HOURS
+    training = job.settings.training
     mmi = training.mmi_epochs if training.objective == "mmi" else 0
     if FAMILIES[training.model].architecture is None:
         return Schedule(mmi, mmi)
     options: Any = job.settings.model
-    width = 48 * int(np.clip(np.round(_WIDTH * share**0.25 / 48), 2, 16))
-    epochs = int(np.clip(np.round(_EPOCHS * share**-0.3), 4, 40))
+    width, epochs = defaults.network_size(job.targets.frames)
     epochs = epochs if options.epochs is None else options.epochs
     return Schedule(epochs + mmi, mmi, options.width or width)
 
 
 def batches(schedule: Schedule, chunks: int) -> tuple[int, int]:
-    """The most chunks in an update, and the updates in an epoch of so many `chunks`."""
+    """Returns the most chunks in an update, and the updates in an epoch of so many `chunks`."""
     updates = _DENSITY_UPDATES if schedule.width is None else _NETWORK_UPDATES
     size = int(np.clip(8 * np.round(chunks * schedule.epochs / updates / 8), *_CHUNKS))
     return size, -(-chunks // size)
 
 
 def optimiser(settings: Settings, schedule: Schedule, updates: int) -> optax.GradientTransformation:
-    """Adam for a density's step, and Muon for a network's matrices. updates: in an epoch.
+    """Returns Adam for a density's step, and Muon for a network's matrices. updates: in an epoch.
 
     The rate rises at first, and then falls evenly to 0.
     """

@@ -1,29 +1,25 @@
 """The options of training."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from typing import Any, NamedTuple
 
-import numpy as np
-
-from segjax.corpus.levels import front_end_defaults
 from segjax.corpus.utterances import Corpus
 from segjax.emissions import BASELINE, FAMILIES, boundaries
 from segjax.emissions.family import ModelOptions
-from segjax.emissions.network import NetworkOptions
 from segjax.errors import InputError
 from segjax.features.settings import FrontEnd
 from segjax.files import note_read
 from segjax.model import store
 from segjax.model.language import LM_WEIGHT, WORD_PENALTY
 from segjax.model.model import Model, gaussians_of
-from segjax.options import names, option, refuse_unknown, same_as, select
+from segjax.options import option, refuse_unknown, same_as, select
 from segjax.paths import as_path
-from segjax.tasks import DecoderOptions
+from segjax.tasks.options import DecoderOptions
+from segjax.training import defaults
 
 RECIPES = ("mono", "triphone", "lda", "sat")
 REMOVED = ("mmi_method", "mmi_smoothing")  # options that earlier releases stored
-_WORDS_FOR_C0 = 10_000  # about an hour; C0 helps on LibriSpeech, but not on AN4's 40 minutes
 
 
 @dataclass(frozen=True)
@@ -180,43 +176,21 @@ class Settings(NamedTuple):
             return "partition"
         return "baum_welch" if self.training.estimator == "baum_welch" else "viterbi"
 
+    def unusual(self) -> dict[str, Any]:
+        """Returns the values that differ from the defaults that `--help` shows."""
+        pairs = ((field, getattr(part, field.name)) for part in self for field in fields(part))
+        return {field.name: value for field, value in pairs if value != field.default}
+
     def flat(self) -> dict[str, Any]:
-        """All that bears on the result, as JSON would hold it."""
+        """Returns all that bears on the result, as JSON would hold it."""
         values = {name: value for part in self for name, value in vars(part).items()}
         values["init_model"] = values["init_model"] and store.digest(values["init_model"])
         del values["feature_cache"], values["unknown_words"]  # the data's fingerprint shows that
         return {name: list(v) if isinstance(v, tuple) else v for name, v in values.items()}
 
 
-def _defaults_for(corpus: Corpus, values: Mapping[str, Any]) -> dict[str, Any]:
-    """Sentences suit other defaults than single words do."""
-    if not corpus.utterances:
-        raise InputError("the corpus has no utterances")
-    if np.median([len(u.words or u.phone_marks) for u in corpus.utterances]) <= 2:
-        return {}
-    defaults: dict[str, Any] = {"variance_floor": 0.05, "word_positions": True}
-    # A lone word's mean is far from its speaker's, but a sentence's is not: so this model still
-    # works on a single file.
-    if "normalise" not in values and all(u.speaker for u in corpus.utterances):
-        defaults |= {"normalise": "speaker", "normalise_variance": True}
-    if values.get("recipe", "mono") != "mono" and (
-        corpus.lexicon or values.get("units") == "letters"
-    ):
-        words = sum(len(u.words or ()) for u in corpus.utterances)
-        mixtures = int(np.clip(np.round(8 * (words / 50_000) ** 0.3), 8, 24))  # 8 up to five hours
-        defaults |= {"variance_floor": 0.01, "mixtures": mixtures, "silence_states": 5}
-        if words >= _WORDS_FOR_C0:
-            defaults["energy"] = "c0"
-        if values.get("model", BASELINE) == BASELINE:  # the last stage has trained it already
-            defaults["iterations"] = 3
-        if "lm_weight" not in values:  # 13 for 40 minutes of speech, and 16 from five hours on
-            weight = float(np.clip(np.round(16 * (words / 50_000) ** 0.1), 13, 16))
-            defaults |= {"lm_weight": weight, "word_penalty": 10.0}
-    return defaults
-
-
 def _inherited(values: Mapping[str, Any]) -> dict[str, Any]:
-    """`init_model` as a Model, and its front end, which its states are of no use without."""
+    """Returns `init_model` as a Model, and its front end, which its states depend on."""
     if not (start := values.get("init_model")):
         return {"init_model": None}
     if not isinstance(start, Model):
@@ -228,18 +202,8 @@ def _inherited(values: Mapping[str, Any]) -> dict[str, Any]:
     return {"init_model": start, **vars(start.front_end)}
 
 
-def _habits_of(start: Model) -> dict[str, Any]:
-    """Defaults that were chosen for its states and features, and so still suit them."""
-    chosen = {"mixtures": start.options.mixtures, "variance_floor": start.options.variance_floor}
-    weights = {"lm_weight": start.language.lm_weight, "word_penalty": start.language.word_penalty}
-    if start.density.family.architecture is None:
-        return chosen | (weights if start.family == BASELINE else {})
-    shape = names(start.options) - names(NetworkOptions) | {"width", "inputs"}
-    return chosen | weights | {name: getattr(start.options, name) for name in shape}
-
-
 def read_settings(values: Mapping[str, Any], corpus: Corpus | None = None) -> Settings:
-    """The user's values come first, then the family's defaults, then the corpus's."""
+    """Returns the settings: the user's values, checked, and defaults for all the others."""
     name = values.get("model", Training.model)
     if name not in FAMILIES:
         raise InputError(f"model={name}: choose from {', '.join(FAMILIES)}")
@@ -247,15 +211,7 @@ def read_settings(values: Mapping[str, Any], corpus: Corpus | None = None) -> Se
     refuse_unknown(values, [Training, family.options, FrontEnd], f"training a {name} model")
     inherited = _inherited(values)
     start = inherited["init_model"]
-    values = {
-        **({} if corpus is None else _defaults_for(corpus, values)),
-        **({} if corpus is None else front_end_defaults(corpus.utterances)),
-        **(_habits_of(start) if start and values.get("recipe", "mono") == "mono" else {}),
-        **family.estimation.defaults,
-        **family.estimation.defaults_for(values, bool(corpus and _defaults_for(corpus, values))),
-        **values,
-        **inherited,
-    }
+    values = {**defaults.for_training(values, corpus, start), **values, **inherited}
     settings = Settings(
         select(Training, values), select(family.options, values), select(FrontEnd, values)
     )

@@ -31,13 +31,16 @@ _UTTERANCES_AT_ONCE = 256
 
 
 def baseline_density(options: ModelOptions) -> Density:
-    """The plain Gaussian mixtures that every family starts from."""
+    """Returns the plain Gaussian mixtures that every family starts from."""
     kept = {name: getattr(options, name) for name in ("mixtures", "variance_floor", "min_frames")}
     return Density(FAMILIES[BASELINE], ModelOptions(**kept))
 
 
 def first_model(targets: Targets, settings: Settings) -> Model:
-    """A flat model. With `init_model` it has that one's features, and the first step fills it."""
+    """Returns a flat model.
+
+    With `init_model` it has that one's features, and the first step fills it.
+    """
     model, start = _flat_model(targets, settings), settings.training.init_model
     if start is None:
         return model
@@ -64,7 +67,10 @@ def flat_parameters(states: int, centre: Array, scale: Array) -> Parameters:
 
 
 def _flat_model(targets: Targets, settings: Settings) -> Model:
-    """Speech states get the mean and variance of all frames. Silence gets the quietest ones'."""
+    """Returns the model of a flat start.
+
+    Speech states get the mean and variance of all frames. Silence gets the quietest ones'.
+    """
     inventory, size = targets.inventory, targets.speech.features.dimension
     (centre, variance), (quiet_mean, quiet_variance) = moments(targets)
     # A feature is constant if it varies by no more than float32 rounds it, whatever its units.
@@ -101,7 +107,7 @@ def _flat_model(targets: Targets, settings: Settings) -> Model:
 
 
 def moments(targets: Targets) -> list[tuple[np.ndarray, np.ndarray]]:
-    """The mean and variance [F] of all frames, and of the quietest in each utterance."""
+    """Returns the mean and variance [F] of all frames, and of the quietest in each utterance."""
     utterances, sums = blocks.arrays(targets.speech), []
     while some := list(itertools.islice(utterances, _UTTERANCES_AT_ONCE)):
         quiet = [x[np.argsort(x[:, 0])[: 1 + int(_QUIET_SHARE * len(x))]] for x in some]

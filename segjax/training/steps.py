@@ -15,10 +15,11 @@ from segjax.emissions.gmm import Gaussians
 from segjax.errors import InputError
 from segjax.graphs.inventory import SILENCE
 from segjax.model.model import Model, gaussians_of, with_parameters
-from segjax.tasks import DecoderOptions, model_features, transcripts
+from segjax.tasks.features import model_features, transcripts
+from segjax.tasks.options import DecoderOptions
 from segjax.training import alignments, transforms, tying
 from segjax.training.job import Job, State, with_model
-from segjax.training.partition import Cut, non_linear_partition, uniform_partition
+from segjax.training.partition import Partition, non_linear_partition, uniform_partition
 from segjax.training.posteriors import Posteriors
 from segjax.training.start import flat_parameters, moments
 
@@ -29,7 +30,7 @@ _STATES_ON_THE_WAY = 1500  # of a model that only aligns for the next stage
 
 
 def split(job: Job, size: int, state: State) -> State:
-    """Split components, until a state has `size` of them or its share."""
+    """Splits components, until a state has `size` of them or its share."""
     model, frames = state.model, state.memory["frames"]
     divide = model.density.family.estimation.split
     assert divide is not None
@@ -43,12 +44,17 @@ def split(job: Job, size: int, state: State) -> State:
 
 
 def realign(job: Job, part: str, state: State) -> State:
-    """The next iteration is to learn from the best paths, as the stages that tie states do."""
+    """Returns the state with Viterbi's alignment.
+
+    The next iteration is to learn from the best paths, as the stages that tie states do.
+    """
     return state._replace(posteriors=transforms.best_paths(job, state, part))
 
 
 def share_out(frames: np.ndarray, total: int, most: int) -> np.ndarray:
-    """[S] components for each state, from 1 to `most`, in proportion to frames^¼ as in Kaldi."""
+    """Returns [S] components for each state, from 1 to `most`, in proportion to frames^¼ as in
+    Kaldi.
+    """
     claims = (frames[:, None] ** _OCCUPANCY_POWER / (np.arange(1, most) + 0.5)).ravel()
     granted = np.argsort(-claims, kind="stable")[: max(total - len(frames), 0)]
     return 1 + np.bincount(granted // max(most - 1, 1), minlength=len(frames))
@@ -65,7 +71,7 @@ def k_means_start(job: Job, state: State) -> State:
 
 
 def adopt_family(job: Job, state: State) -> State:
-    """Turn the Gaussians into the family asked for, or with LBG cluster its own alignment anew."""
+    """Turns the Gaussians into the family asked for, or with LBG cluster its own alignment anew."""
     model, options, name = state.model, job.settings.model, job.settings.training.model
     family, rng = FAMILIES[name], job.rng()
     by_lbg = job.settings.training.estimator == "lbg"
@@ -124,7 +130,7 @@ def add_segment_scores(job: Job, state: State) -> State:
     model, training = state.model, job.settings.training
     inventory = model.inventory
     places = max(len(unit.states) for name, unit in inventory.units.items() if name != SILENCE)
-    spellings = [[inventory.unit_ids[u] for u in ways[0]] for ways in inventory.lexicon.values()]
+    spellings = [[inventory.unit_ids[u] for u in prons[0]] for prons in inventory.lexicon.values()]
     aligned = _sample(job, state)
     fitted = boundaries.fit(
         aligned, training.segment_scores, training.segment_weight, places, spellings, job.rng()
@@ -133,17 +139,20 @@ def add_segment_scores(job: Job, state: State) -> State:
 
 
 def _align(job: Job, state: State, reader: State | None = None) -> Alignment:
-    """reader: the state whose features the alignment is to hold, if they are not the aligner's."""
-    cut = non_linear_partition if job.settings.training.segmentation == "partition" else None
-    return _sample(job, state, cut, reader)
+    """Returns a sample of the alignment.
+
+    reader: the state whose features the alignment is to hold, if they are not the aligner's.
+    """
+    partition = non_linear_partition if job.settings.training.segmentation == "partition" else None
+    return _sample(job, state, partition, reader)
 
 
 def _sample(
-    job: Job, state: State, cut: Cut | None = None, reader: State | None = None
+    job: Job, state: State, partition: Partition | None = None, reader: State | None = None
 ) -> Alignment:
     model, speech = state.model, job.speech(state)
     kept = reader and (reader.model.parameters, job.speech(reader))
-    return alignments.align_sample(model, speech, job.excerpts(model), job.manner(), cut, kept)
+    return alignments.align_sample(model, speech, job.cuts(model), job.band_mode(), partition, kept)
 
 
 def _remembering(state: State, aligned: Alignment) -> dict[str, np.ndarray]:
@@ -152,7 +161,7 @@ def _remembering(state: State, aligned: Alignment) -> dict[str, np.ndarray]:
 
 
 def inherit(job: Job, state: State) -> State:
-    """Keep the Gaussians of `init_model`, or else give each state one, from its alignment."""
+    """Keeps the Gaussians of `init_model`, or else give each state one, from its alignment."""
     start = dataclasses.replace(job.settings.training.init_model, inventory=state.model.inventory)
     speech = job.targets.speech
     if start.adaptation is not None:
@@ -168,28 +177,28 @@ def inherit(job: Job, state: State) -> State:
         blocks = Blocks(model_features(start, speech.utterances, options, transcripts))
     else:
         start, blocks = dataclasses.replace(state.model, parameters=gaussians), job.blocks(state)
-    heard = tying.align(start, blocks, job.excerpts(start), job.manner())
+    aligned = tying.align(start, blocks, job.cuts(start), job.band_mode())
     return state._replace(
-        posteriors=Posteriors.of_paths(state.model, job.blocks(state), heard.visits)
+        posteriors=Posteriors.of_paths(state.model, job.blocks(state), aligned.visits)
     )
 
 
 def new_states(job: Job, stage: str, part: str, state: State) -> State:
-    """Open a stage: align, learn its transform, tie the states anew, and make each one flat."""
+    """Opens a stage: align, learn its transform, tie the states anew, and make each one flat."""
     training, model = job.settings.training, state.model
     blocks = job.blocks(state, part)
-    heard = tying.align(model, blocks, job.excerpts(model), job.manner(part))
+    aligned = tying.align(model, blocks, job.cuts(model), job.band_mode(part))
     if stage == "lda" and model.projection is None:
-        state = transforms.with_lda(job, state, blocks, heard.states)
+        state = transforms.with_lda(job, state, blocks, aligned.states)
     elif stage == "sat":
-        state = transforms.with_fmllr(job, state, heard.states, report=True)
+        state = transforms.with_fmllr(job, state, aligned.states, report=True)
     inventory, old = model.inventory, state.model.parameters
-    visits: Callable[[Block], tuple[np.ndarray, float]] = heard.visits
+    visits: Callable[[Block], tuple[np.ndarray, float]] = aligned.visits
     blocks = blocks.of(job.speech(state))
     if job.targets.in_context:
         inventory, visits = tying.tie_states(
-            tying.with_learnt_pronunciations(inventory, heard.words, job.targets.given_weights),
-            heard,
+            tying.with_learnt_pronunciations(inventory, aligned.words, job.targets.given_weights),
+            aligned,
             blocks,
             old,
             job.tied_states if part == "all" else min(job.tied_states, _STATES_ON_THE_WAY),
@@ -204,7 +213,7 @@ def new_states(job: Job, stage: str, part: str, state: State) -> State:
 
 
 def _with_norms(job: Job, model: Model) -> Model:
-    """The projection with three more columns: see `Conditioning.reads_norms`."""
+    """Returns the projection with three more columns: see `Conditioning.reads_norms`."""
     assert model.projection is not None
     (mean, variance), _ = moments(job.targets)
     if len(mean) % 3:

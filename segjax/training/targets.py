@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from segjax.batching import hosts
-from segjax.batching.rows import Excerpt
+from segjax.batching.rows import Cut
 from segjax.corpus.extraction import resolve_rate
 from segjax.corpus.feature_set import FeatureSet, frames_of, has_snr, read_features
 from segjax.corpus.transcripts import SPOKEN_NOISE, for_training
@@ -24,7 +24,7 @@ from segjax.graphs.networks import Transcript, transcript_networks
 from segjax.graphs.positions import choose_variants, respell
 from segjax.language.letters import spelling_lexicon
 from segjax.language.lexicon import given_weights, spelled_with
-from segjax.search.forced import transcript_excerpts
+from segjax.search.forced import transcript_cuts
 from segjax.training.settings import Settings, Training
 
 logger = logging.getLogger(__name__)
@@ -39,7 +39,7 @@ _LEAST_MARKED = 0.02  # of an utterance; samples read as HTK's times cover under
 class Targets:
     """corpus: the utterances in use, on all hosts. speech: this host's.
 
-    excerpts: (an inventory, some of this host's utterances) → their stretches with networks.
+    cuts: (an inventory, some of this host's utterances) → their stretches with networks.
     """
 
     corpus: Corpus
@@ -47,7 +47,7 @@ class Targets:
     snr_source: str
     inventory: Inventory
     speech: FeatureSet
-    excerpts: Callable[[Inventory, Sequence[int]], list[Excerpt]]
+    cuts: Callable[[Inventory, Sequence[int]], list[Cut]]
     fingerprint: str
     frames: int  # on all hosts
     in_context: bool  # whether the units are phones in transcripts, which triphones need
@@ -56,7 +56,7 @@ class Targets:
 
 
 def prepare(corpus: Corpus, settings: Settings) -> Targets:
-    """Name and skip what cannot be used. The result is as if it had never been there."""
+    """Names and skip what cannot be used. The result is as if it had never been there."""
     training = settings.training
     phones, marked = _levels(corpus, training)
     inherited = training.init_model and _inherited(training.init_model.inventory, corpus)
@@ -97,11 +97,11 @@ def prepare(corpus: Corpus, settings: Settings) -> Targets:
     if len(usable) < len(corpus):
         return prepare(usable, settings)
 
-    def excerpts(inventory: Inventory, chosen: Sequence[int]) -> list[Excerpt]:
+    def cuts(inventory: Inventory, chosen: Sequence[int]) -> list[Cut]:
         if marked:
-            return list(_marked_excerpts(speech, chosen, inventory, phones, front_end))
+            return list(_marked_cuts(speech, chosen, inventory, phones, front_end))
         words = {index: speech.utterances[index].words or () for index in chosen}
-        return transcript_excerpts(speech, inventory, words)
+        return transcript_cuts(speech, inventory, words)
 
     if marked:
         hosts.together(lambda: _check_marks(speech, phones))
@@ -112,7 +112,7 @@ def prepare(corpus: Corpus, settings: Settings) -> Targets:
         snr_source,
         inventory,
         speech,
-        excerpts,
+        cuts,
         fingerprint(corpus, speech),
         sum(lengths.values()),
         phones and not marked,
@@ -122,7 +122,7 @@ def prepare(corpus: Corpus, settings: Settings) -> Targets:
 
 
 def normalised(corpus: Corpus, training: Training) -> Corpus:
-    """The corpus with its transcripts in the words that the model will have."""
+    """Returns the corpus with its transcripts in the words that the model will have."""
     if training.of_letters:
         spelled = spelling_lexicon(u.words for u in corpus.utterances)
         corpus = dataclasses.replace(corpus, lexicon=spelled)
@@ -140,7 +140,7 @@ def speakers_of(corpus: Corpus) -> list[str]:
 
 
 def _resolved(front_end: FrontEnd, utterances: Sequence[Utterance]) -> FrontEnd:
-    """Fill in what the front end leaves to the corpus."""
+    """Fills in what the front end leaves to the corpus."""
     front_end = resolve_rate(front_end, utterances)
     # Just below 8 kHz lies the anti-aliasing filter, which describes only the recorder.
     if front_end.high_frequency is None and (front_end.sample_rate or 0) > 2 * _HIGHEST_FREQUENCY:
@@ -149,7 +149,7 @@ def _resolved(front_end: FrontEnd, utterances: Sequence[Utterance]) -> FrontEnd:
 
 
 def _levels(corpus: Corpus, training: Training) -> tuple[bool, bool]:
-    """Whether the units are phones, and whether training follows time marks."""
+    """Returns whether the units are phones, and whether training follows time marks."""
     if training.of_letters:
         return True, False
     utterances = corpus.utterances
@@ -188,12 +188,12 @@ def _without(corpus: Corpus, fault: Callable[[Utterance], str | None]) -> Corpus
 
 
 def _inherited(inventory: Inventory, corpus: Corpus) -> Inventory:
-    """Another model's units, with the corpus's words added to its own."""
+    """Returns another model's units, with the corpus's words added to its own."""
     if inventory.whole_words or not corpus.lexicon:
         return inventory
     lexicon = {
-        word: tuple(tuple(SILENCE if p in corpus.silence_labels else p for p in w) for w in ways)
-        for word, ways in corpus.lexicon.items()
+        word: tuple(tuple(SILENCE if p in corpus.silence_labels else p for p in w) for w in prons)
+        for word, prons in corpus.lexicon.items()
     }
     usable = respell(spelled_with(lexicon, inventory.units, "the lexicon"), inventory.variants)
     return inventory.with_words(usable, {})
@@ -205,7 +205,7 @@ def _given_weights(
     if not inherited:  # its pronunciations stand in the lexicon's order
         return given_weights(lexicon, lexicon)
     plain = {
-        word: tuple(tuple(map(inventory.phone, way)) for way in inventory.lexicon.get(word, ()))
+        word: tuple(tuple(map(inventory.phone, pron)) for pron in inventory.lexicon.get(word, ()))
         for word, _ in getattr(lexicon, "chances", ())
     }
     return given_weights(lexicon, plain, inventory.units)
@@ -232,13 +232,15 @@ def _inventory(
     variants: dict[str, str] = {}
     if phones:
         lexicon = {
-            word: tuple(tuple(p if spoken(p) else SILENCE for p in way) for way in ways)
-            for word, ways in sorted((corpus.lexicon or {}).items())
+            word: tuple(tuple(p if spoken(p) else SILENCE for p in pron) for pron in prons)
+            for word, prons in sorted((corpus.lexicon or {}).items())
         }
         if training.word_positions and not marked and training.recipe == "mono":
             variants = choose_variants(lexicon, (w for u in utterances for w in u.words or ()))
             lexicon = respell(lexicon, variants)
-        names = {m.label for m in marks} | {p for ways in lexicon.values() for w in ways for p in w}
+        names = {m.label for m in marks} | {
+            p for prons in lexicon.values() for w in prons for p in w
+        }
         size = PHONE_STATES
     else:
         if marked:
@@ -274,14 +276,14 @@ def _check_marks(speech: FeatureSet, phones: bool) -> None:
         )
 
 
-def _marked_excerpts(
+def _marked_cuts(
     speech: FeatureSet,
     chosen: Sequence[int],
     inventory: Inventory,
     phones: bool,
     front_end: FrontEnd,
-) -> Iterator[Excerpt]:
-    """One excerpt for each mark, stretched if it is shorter than its model. Gaps are silence."""
+) -> Iterator[Cut]:
+    """Yields one cut for each mark, stretched if it is shorter than its model. Gaps are silence."""
     units, networks = inventory.units_as_words(), {}
     alone = transcript_networks(units, [Transcript((label,), False) for label in units.lexicon])
     for label, built in zip(units.lexicon, alone, strict=True):
@@ -296,15 +298,15 @@ def _marked_excerpts(
         spans = [(*frames_of(mark, frames, front_end), mark.label) for mark in marks]
         for first, stop, label in [*spans, (frames, frames, SILENCE)]:
             if silence and first - reached >= silence.shortest:
-                yield Excerpt(index, reached, first, silence)
+                yield Cut(index, reached, first, silence)
             if stop > first:
                 network = networks.get(label) or networks[SILENCE]
-                yield Excerpt(index, first, stop, network, network.shortest)
+                yield Cut(index, first, stop, network, network.shortest)
             reached = max(reached, stop)
 
 
 def fingerprint(corpus: Corpus, speech: FeatureSet) -> str:
-    """A hash of the audio, labels, lexicon and n-gram, wherever their files are."""
+    """Returns a hash of the audio, labels, lexicon and n-gram, wherever their files are."""
     pairs = zip(speech.utterances, speech.features.digests, strict=True)
     digests = hosts.merge({utterance.id: digest for utterance, digest in pairs})
     digest = hashlib.sha256()

@@ -9,6 +9,7 @@ from segjax.corpus.splits import hold_out
 from segjax.corpus.utterances import Corpus
 from segjax.lattices.tuning import tune_weights
 from segjax.model.model import Model
+from segjax.options import as_flags
 from segjax.paths import as_path
 from segjax.recognition.recognise import decode
 from segjax.training import recipe
@@ -18,13 +19,15 @@ logger = logging.getLogger(__name__)
 
 
 def train(corpus: Corpus, *, checkpoint: str | Path | None = None, **options: Any) -> Model:
-    """Train a model on all of `corpus`.
+    """Trains a model on all of `corpus`.
 
     checkpoint: a file that is rewritten after each iteration. The same call resumes from it.
     options: the flags of `segjax train`, such as `model`, `mixtures`, `states` and `seed`.
     """
     path = None if checkpoint is None else as_path(checkpoint)
     settings = read_settings(options, corpus)
+    if chosen := {k: v for k, v in settings.unusual().items() if k not in options}:
+        logger.info("defaults for this corpus and model: %s", as_flags(chosen))
     model = recipe.fit(corpus, settings, path)
     if not settings.training.tune:
         return model
@@ -44,7 +47,9 @@ def pilot_checkpoint(checkpoint: Path) -> Path:
 
 
 def tune(model: Model, held: Corpus) -> tuple[float, float]:
-    """The language weight and word penalty with the fewest errors in the lattices of `held`."""
+    """Returns the language weight and word penalty with the fewest errors in the lattices of
+    `held`.
+    """
     weight = model.language.lm_weight or 1.0
     result = decode(model, held, lattices=True, lattice_beam=8 * weight)
     lattices = {name: hypothesis.lattice for name, hypothesis in result.hypotheses.items()}

@@ -18,7 +18,7 @@ from segjax.emissions.gmm import Gaussians
 from segjax.features import mllr, projection
 from segjax.features.projection import Projection
 from segjax.model.model import Adaptation, Model, with_history, with_parameters
-from segjax.tasks import transcripts
+from segjax.tasks.features import transcripts
 from segjax.training import em
 from segjax.training.iteration import posteriors_of
 from segjax.training.job import Job, State, with_model
@@ -31,7 +31,7 @@ _MOST_KEPT = 2500  # speakers' transforms in a saved model: 16 MB
 
 
 def with_lda(job: Job, state: State, blocks: Blocks, labels: Labels) -> State:
-    """Project spliced frames to tell the present states apart. The Gaussians are then stale."""
+    """Projects spliced frames to tell the present states apart. The Gaussians are then stale."""
     model, training = state.model, job.settings.training
     audio = model.front_end.sample_rate is not None
     base = model.front_end.cepstra if audio else job.targets.speech.dimension
@@ -64,7 +64,7 @@ def lda_step(
 
 
 def learn_mllt(job: Job, state: State) -> State:
-    """Rotate the features so that diagonal covariances fit them better, and the means with them."""
+    """Rotates the features so that diagonal covariances fit them better, and the means with them."""
     held, model = best_paths(job, state), state.model
     (gaussians,), size = model.parameters.emission, len(model.parameters.scale)
     sums = _summed(held.blocks, state, held.labels, lambda *given: mllt_step(gaussians, *given))
@@ -91,7 +91,7 @@ def mllt_step(gaussians: Gaussians, frames: Frames, sample: Sample) -> mllr.Stat
 
 
 def learn_fmllr(job: Job, state: State) -> State:
-    """A better transform for each training speaker, from the alignment in hand."""
+    """Returns a better transform for each training speaker, from the alignment in hand."""
     held = best_paths(job, state)
     return with_fmllr(job, state._replace(posteriors=held), held.labels)
 
@@ -106,7 +106,7 @@ def with_fmllr(job: Job, state: State, labels: Labels, report: bool = False) -> 
 
 
 def add_speaker_independent(job: Job, state: State) -> State:
-    """Keep the adapted Gaussians, and fit their twins to the same frames without the transforms.
+    """Keeps the adapted Gaussians, and fit their twins to the same frames without the transforms.
 
     A new speaker's first pass uses the twins, whatever family the model then becomes.
     """
@@ -118,7 +118,9 @@ def add_speaker_independent(job: Job, state: State) -> State:
 
 
 def inherit_transforms(job: Job, start: Model, state: State) -> State:
-    """The speakers' transforms: those of `start` if it learnt from this speech, or new ones."""
+    """Returns the speakers' transforms: those of `start` if it learnt from this speech, or new
+    ones.
+    """
     assert start.adaptation is not None
     kept = start.adaptation.transforms
     if kept is None or start.history.get("data") != job.targets.fingerprint:
@@ -135,7 +137,10 @@ def with_adaptation(state: State, adaptation: Adaptation) -> State:
 
 
 def best_paths(job: Job, state: State, part: str = "all") -> Posteriors:
-    """The posteriors in hand. Without any, Viterbi's serve: a transform learns from states."""
+    """Returns the posteriors in hand.
+
+    Without any, Viterbi's serve: a transform learns from states.
+    """
     return posteriors_of(
         job, state, "partition" if job.settings.method == "partition" else "viterbi", part
     )
@@ -144,7 +149,7 @@ def best_paths(job: Job, state: State, part: str = "all") -> Posteriors:
 def _summed(
     blocks: Blocks, state: State, labels: Labels, step: Callable[[Frames, Sample], Any]
 ) -> Any:
-    """The sum of `step` over a regular sample of all hosts' labelled frames."""
+    """Returns the sum of `step` over a regular sample of all hosts' labelled frames."""
     speech, spoken = blocks.speech, ~state.model.inventory.silent
     stride = int(np.ceil(hosts.total(speech.features.lengths[list(labels)].sum()) / _MOST_FRAMES))
 

@@ -35,7 +35,9 @@ class Split(NamedTuple):
 
 
 def log_likelihood(sums: np.ndarray, floor: float) -> np.ndarray:
-    """[...] of the frames in sums [..., 2F + 1] under their own Gaussian, up to n · a constant."""
+    """Returns [...] the log-likelihood of sums [..., 2F + 1] under their own Gaussian, up to n · a
+    constant.
+    """
     count = np.maximum(sums[..., -1:], 1e-10)
     mean, square = np.split(sums[..., :-1] / count, 2, axis=-1)
     spread = np.maximum(square - mean**2, 0)
@@ -44,7 +46,8 @@ def log_likelihood(sums: np.ndarray, floor: float) -> np.ndarray:
 
 
 def phone_classes(contexts: Contexts, units: int, floor: float) -> np.ndarray:
-    """[Q, units] every set that arises when the phones are merged pair by pair, likest first.
+    """Returns [Q, units] every set that arises when the phones are merged pair by pair, likest
+    first.
 
     They are merged by their first states, which shape the phone before, by their last states, and
     by all of them.
@@ -70,7 +73,9 @@ def phone_classes(contexts: Contexts, units: int, floor: float) -> np.ndarray:
 def questions(
     contexts: Contexts, units: int, floor: float, positions: bool
 ) -> dict[int, np.ndarray]:
-    """For each thing that may be asked about, the sets [Q, values] for which the answer is yes."""
+    """Returns, for each thing that may be asked about, the sets [Q, values] for which the answer is
+    yes.
+    """
     classes = phone_classes(contexts, units, floor)
     places = np.array(list(itertools.product([False, True], repeat=_POSITIONS))[1:8])
     return {LEFT: classes, RIGHT: classes} | ({POSITION: places} if positions else {})
@@ -79,7 +84,9 @@ def questions(
 def best_split(
     around: np.ndarray, sums: np.ndarray, asked: dict[int, np.ndarray], floor: float, fewest: float
 ) -> Split:
-    """The question that gains most and leaves `fewest` frames on each side; else a gain of −inf."""
+    """Returns the question that gains most and leaves `fewest` frames on each side; else a gain of
+    −inf.
+    """
     best, total = Split(-np.inf, LEAF, np.zeros(0, bool)), sums.sum(0)
     for asks, sets in asked.items():
         yes = sets.astype(float) @ _summed(sums, around[:, asks], sets.shape[1])
@@ -101,7 +108,7 @@ def grow(
     floor: float,
     fewest: float,
 ) -> ContextTree:
-    """Trees for units with so many `places`, with at most `leaves` in all, or else one for each."""
+    """Returns trees for units of so many `places`: at most `leaves` in all, or one for each."""
     rows: list[np.ndarray] = []  # for each node, its contexts
     splits: list[Split] = []
     waiting: list[tuple[float, int]] = []

@@ -50,7 +50,7 @@ class Backoff:
 
 
 def advance(model: Backoff, state: Array, word: Array) -> tuple[Array, Array]:
-    """log P(word | state), and the state after the word."""
+    """Returns log P(word | state), and the state after the word."""
     size = (len(model.arcs.source) - model.words) // 2
     places, weights, hits = [], [jnp.zeros(word.shape)], []
     for _ in range(model.depth):
@@ -68,7 +68,10 @@ def advance(model: Backoff, state: Array, word: Array) -> tuple[Array, Array]:
 
 
 def look_ahead(model: Backoff, state: Array, words: Array) -> Array:
-    """About log P(the next word is in the set `words` | state). It steers pruning, and no more."""
+    """Returns about log P(the next word is in the set `words` | state).
+
+    It steers pruning, and no more.
+    """
     best, weight = jnp.full(words.shape, LEAST), jnp.zeros(words.shape)
     for _ in range(model.depth):
         entry = at(model.masses, _place(state, words, 2, len(model.masses)))
@@ -82,7 +85,7 @@ def look_ahead(model: Backoff, state: Array, words: Array) -> Array:
 def hash_arcs(
     words: int, source: np.ndarray, word: np.ndarray, log_prob: np.ndarray, target: np.ndarray
 ) -> Arcs:
-    """The first `words` arcs are those of state 0, in order."""
+    """Returns the arcs as a hash table. The first `words` arcs are those of state 0, in order."""
     size = _power_of_two(max(1.2 * (len(source) - words), words))
     while (held := _cuckoo(source[words:], word[words:], size)) is None:
         size *= 2
@@ -94,7 +97,10 @@ def hash_arcs(
 def hash_masses(
     sets: int, state: np.ndarray, words: np.ndarray, mass: np.ndarray, worth: np.ndarray
 ) -> np.ndarray:
-    """`Backoff.masses` from entries [n]. Of those that collide, the one of most `worth` stays."""
+    """Returns `Backoff.masses` from entries [n].
+
+    Of those that collide, the one of most `worth` stays.
+    """
     size = _power_of_two(max(2 * len(state), sets))
     place, best = _place(state, words, 2, size), np.full(size, -np.inf, np.float32)
     np.maximum.at(best, place, worth := worth.astype(np.float32))
@@ -111,7 +117,10 @@ def _place(state: Any, x: Any, which: int, size: int) -> Any:
 
 
 def _cuckoo(state: np.ndarray, word: np.ndarray, size: int) -> np.ndarray | None:
-    """[2 · size] the entry in each place, or −1. Each entry has one possible place in each half."""
+    """Returns [2 · size] the entry in each place, or −1.
+
+    Each entry has one possible place in each half.
+    """
     held, waiting = np.full((2, size), -1, np.int32), np.arange(len(state), dtype=np.int32)
     for turn in range(_MOST_EVICTIONS):
         if not len(waiting):

@@ -40,7 +40,7 @@ def backtrace(graph: Graph, swept: Sweep, length: ArrayLike) -> Path:
 def retrace(
     graph: Graph, choices: Choices, node: Array, frames_left: Array, length: ArrayLike
 ) -> tuple[tuple[Array, Array], tuple[Array, Array, Array]]:
-    """Walk back from `node`, whose segment has `frames_left` more frames among these T.
+    """Walks back from `node`, whose segment has `frames_left` more frames among these T.
 
     Gives the same two for the frames before, and for each frame its node, whether the next frame
     opens a visit, and the duration that ends in it.

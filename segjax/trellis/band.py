@@ -53,11 +53,14 @@ class Band:
     junctions: int = jax.tree.static()
 
     def nodes(self, first: ArrayLike) -> Array:
-        """[W] the nodes of the window that begins at `first`."""
+        """Returns [W] the nodes of the window that begins at `first`."""
         return jnp.minimum(first + jnp.arange(self.width), len(self.to_go) - 1)
 
     def window(self, first: ArrayLike, stop: ArrayLike) -> Graph:
-        """The nodes from `first` on as a graph of their own. Those from `stop` on are cut off."""
+        """Returns the nodes from `first` on as a graph of their own.
+
+        Those from `stop` on are cut off.
+        """
         graph, nodes, place = self.graph, self.nodes(first), jnp.arange(self.width)
         real = first + place < stop
 
@@ -175,7 +178,7 @@ def follow(
 def best_paths(
     band: Band, tiles: Tiles, extents: Extents, trail: Trail, count: ArrayLike | None = None
 ) -> Traced:
-    """The best paths inside the windows of a `follow` under MAX."""
+    """Returns the best paths inside the windows of a `follow` under MAX."""
 
     def window(number: Array) -> Graph:
         return band.window(trail.first[number], jnp.asarray(extents.stop)[number])
@@ -191,7 +194,8 @@ def totals(
     terms_of: Callable[[Any], Terms],
     count: ArrayLike | None = None,
 ) -> Array:
-    """[K] each tile's part of ⊕ over the paths inside the windows that begin at `first` [K].
+    """Returns [K] each tile's part of ⊕ over the paths inside the windows that begin at `first`
+    [K].
 
     terms_of: a tile's slice of `inputs` [K, ...] → its terms. Differentiable in `inputs`.
     """
@@ -206,8 +210,10 @@ def totals(
 
 
 def frames_to_go(graph: Graph) -> Array:
-    """[N] the fewest frames after each node on a path to the end, for arcs that lead forwards."""
-    source, weight = _ways_in(graph)
+    """Returns [N] the fewest frames after each node on a path to the end, for arcs that lead
+    forwards.
+    """
+    source, weight = _arcs_in(graph)
 
     def relax(to_go: Array, node: Array) -> tuple[Array, None]:
         through = jnp.where(weight[:, node] > -jnp.inf, to_go[node] + 1, jnp.inf)
@@ -217,8 +223,8 @@ def frames_to_go(graph: Graph) -> Array:
     return lax.scan(relax, to_go, jnp.arange(len(to_go)), reverse=True)[0]
 
 
-def _ways_in(graph: Graph) -> tuple[Array, Array]:
-    """[K, N] the source and the weight of each arc into each node, through any junction."""
+def _arcs_in(graph: Graph) -> tuple[Array, Array]:
+    """Returns [K, N] the source and the weight of each arc into each node, through any junction."""
     source, weight = jnp.asarray(graph.source)[None], jnp.asarray(graph.weight)[None]
     for layer in graph.junctions:
         junction = source[0] - len(graph.source)
@@ -228,13 +234,13 @@ def _ways_in(graph: Graph) -> tuple[Array, Array]:
 
 
 def furthest_nodes(graph: Graph) -> Array:
-    """[N] the last node that each leads to."""
-    (source, weight), node = _ways_in(graph), jnp.arange(len(graph.source))
+    """Returns [N] the last node that each leads to."""
+    (source, weight), node = _arcs_in(graph), jnp.arange(len(graph.source))
     return node.at[source].max(jnp.where(weight > -jnp.inf, node, 0))
 
 
 def _look_ahead(semiring: Semiring, window: Graph, to_go: Array, frames: Array) -> Array:
-    """[W] about the log weight of the ways from each node to the end, in so many `frames`.
+    """Returns [W] about the log weight of the ways from each node to the end, in so many `frames`.
 
     Such a path moves on in `to_go` of them and stays in the rest. Under a flat model every frame
     scores alike in every node, and only this tells where the good paths are.
@@ -254,13 +260,13 @@ def _best_entering(carry: Carry) -> Array:
 
 
 def _gap(carry: Carry) -> Array:
-    """[W] how far each node is below the best."""
+    """Returns [W] how far each node is below the best."""
     entering = _best_entering(carry)
     return finite_or_zero(entering.max()) - entering
 
 
 def _shifted(carry: Carry, move: Array) -> Carry:
-    """As seen from a window that begins `move` nodes later."""
+    """Returns the carry as seen from a window that begins `move` nodes later."""
 
     def shift(values: Array, fill: float) -> Array:
         longer = jnp.concatenate([values, jnp.full_like(values, fill)], -1)

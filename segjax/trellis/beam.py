@@ -172,7 +172,7 @@ class Sizes(NamedTuple):
 
 
 def no_tokens(*shape: int) -> Tokens:
-    """Empty slots, as host arrays."""
+    """Returns empty slots, as host arrays."""
     zeros, nothing = np.zeros(shape, np.int32), np.zeros(shape, np.float32)
     return Tokens._make(
         [zeros, zeros, zeros + NO_LABEL, zeros - 1, zeros - 1, nothing - np.inf, nothing]
@@ -180,7 +180,7 @@ def no_tokens(*shape: int) -> Tokens:
 
 
 def first_tokens(graph: SearchGraph, size: int) -> Tokens:
-    """One token in node 0, in `size` slots."""
+    """Returns one token in node 0, in `size` slots."""
     empty = jax.tree.map(jnp.asarray, no_tokens(size))
     return empty._replace(state=empty.state + graph.start, score=empty.score.at[0].set(0))
 
@@ -188,7 +188,7 @@ def first_tokens(graph: SearchGraph, size: int) -> Tokens:
 def pass_tokens(
     graph: SearchGraph, weights: Weights, sizes: Sizes, tokens: Tokens, scores: Array, tile: Tiles
 ) -> tuple[Tokens, tuple[WordEnds, Array]]:
-    """Pass `tokens` through a tile of log scores [C / stride, S]. An utterance starts afresh.
+    """Passes `tokens` through a tile of log scores [C / stride, S]. An utterance starts afresh.
 
     Also returns the word ends [C, E], and what each frame took out of the scores [C]. An utterance
     has one step more than it has frames, before which its last words end.
@@ -212,8 +212,8 @@ def pass_tokens(
     fresh = first_tokens(graph, sizes.tokens)
     times = tile.time + jnp.arange(len(scores) * sizes.stride, dtype=np.int32)
     tokens = jax.tree.map(lambda new, old: jnp.where(tile.time == 0, new, old), fresh, tokens)
-    heard = jnp.where(times[:: sizes.stride, None] < tile.length - 1, scores, 0)
-    tables = (heard, *_acoustic_look_ahead(graph.follows, heard, sizes.stride))
+    inside = jnp.where(times[:: sizes.stride, None] < tile.length - 1, scores, 0)
+    tables = (inside, *_acoustic_look_ahead(graph.follows, inside, sizes.stride))
     return jax.lax.scan(step, tokens, jnp.asarray(times))
 
 
@@ -227,7 +227,9 @@ class _Frame(NamedTuple):
 
 
 def _acoustic_look_ahead(follows: Follows, scores: Array, stride: int) -> tuple[Array, Array]:
-    """[T, S] each: Viterbi backwards over the columns alone, with later frames counting less."""
+    """Returns [T, S] each: Viterbi backwards over the columns alone, with later frames counting
+    less.
+    """
 
     def step(later: Array, frame: Array) -> tuple[Array, tuple[Array, Array]]:
         staying = worth * jnp.fmax(frame - frame.max(), _WORST_FIT) + _FADING**stride * later
@@ -297,7 +299,7 @@ def _step(
 def _record(
     graph: SearchGraph, size: int, tokens: Tokens, exit_: Array, spreads: Array, is_last: Array
 ) -> tuple[WordEnds, Array, Array]:
-    """The best `size` word ends, whether each token [K] is among them, and its slot there."""
+    """Returns the best `size` word ends, whether each token [K] is among them, and its slot there."""
     own = jnp.maximum(exit_, 0)
     # After the last frame, those that may end the utterance come first, however far behind.
     by_finality = (jnp.minimum(spreads, 1) + ~at(graph.exits.final, own)) / 2
@@ -319,7 +321,10 @@ def _try_arcs(
     frame: _Frame,
     room: int,
 ) -> _Moves:
-    """Each token takes the `degree` [K] arcs from `first` [K] on, as far as there is room."""
+    """Returns the moves along arcs.
+
+    Each token takes the `degree` [K] arcs from `first` [K] on, as far as there is room.
+    """
     source, index = slots.expand(first, degree, room)
     arcs = jax.tree.map(lambda x: at(x, jnp.maximum(index, 0)), graph.arcs)
     state = at(tokens.state, source)
@@ -339,7 +344,7 @@ def _try_arcs(
 def _settle(
     graph: SearchGraph, weights: Weights, old: Tokens, moves: _Moves, time: Array, numbers: Array
 ) -> Tokens:
-    """Pay for the words that have been met, and note where new words and pauses began.
+    """Pays for the words that have been met, and note where new words and pauses began.
 
     numbers: [K] of the old tokens as word ends.
     """

@@ -65,7 +65,7 @@ def make_graph(
     start: Mapping[int, float],
     final: Mapping[int, float],
 ) -> Graph:
-    """A graph with one node for each entry of `emission`.
+    """Returns a graph with one node for each entry of `emission`.
 
     arcs: (from node, to node, log weight); an arc from a node to itself is its loop.
     start, final: log weights of the nodes where a path may begin and end.
@@ -79,7 +79,7 @@ def make_graph(
 
 
 def chain_of(states: Array, nodes: int) -> Graph:
-    """The graph of an alignment with its boundaries set free, and without transitions.
+    """Returns the graph of an alignment with its boundaries set free, and without transitions.
 
     states: [T] of the frames, and then −1. There is no path if they make more than `nodes` visits.
     """
@@ -94,12 +94,12 @@ def chain_of(states: Array, nodes: int) -> Graph:
 
 
 def is_jump(graph: Graph) -> AnyArray:
-    """[N] whether a node is entered from anywhere but the node before it."""
+    """Returns [N] whether a node is entered from anywhere but the node before it."""
     return (graph.source != np.arange(len(graph.source)) - 1) & (graph.weight > -np.inf)
 
 
 def with_shortcuts(graph: Graph) -> Graph:
-    """Note the shortcuts of a finished graph."""
+    """Notes the shortcuts of a finished graph."""
     chain = not graph.junctions and not is_jump(graph).any()
     own_scores = bool((graph.emission == np.arange(len(graph.source))).all())
     return graph._replace(shortcuts=Shortcuts(chain, own_scores))
@@ -113,7 +113,10 @@ def graph_of_arcs(
     start: np.ndarray,
     final: np.ndarray,
 ) -> Graph:
-    """`make_graph` from arrays: three [A] for the arcs, and the others [N]. It has no shortcuts."""
+    """Returns `make_graph` from arrays: three [A] for the arcs, and the others [N].
+
+    It has no shortcuts.
+    """
     size, circles = len(emission), np.flatnonzero(origin == target)
     loops = circles[np.unique(target[circles], return_index=True)[1]]
     loop, weight = np.full((2, size), -np.inf, np.float32)
@@ -140,7 +143,7 @@ def graph_of_arcs(
 
 
 def make_junctions(origin: np.ndarray, junction: np.ndarray, value: np.ndarray) -> Junctions:
-    """One layer, from the source, the junction and the log weight [A] of each arc into it."""
+    """Returns one layer, from the source, the junction and the log weight [A] of each arc into it."""
     order, fan_in = np.argsort(junction, kind="stable"), np.bincount(junction)
     used = np.arange(fan_in.max()) < fan_in[:, None]
     source, weight = np.zeros(used.T.shape, np.int32), np.full(used.T.shape, -np.inf, np.float32)
@@ -149,7 +152,8 @@ def make_junctions(origin: np.ndarray, junction: np.ndarray, value: np.ndarray) 
 
 
 def layered_by_fan_in(graph: Graph, doublings: int = 2) -> Graph:
-    """The one layer of junctions as several, so that a few busy ones do not pad all the rest.
+    """Returns the one layer of junctions as several, so that a few busy ones do not pad all the
+    rest.
 
     doublings: of the fan-in, from one layer to the next.
     """

@@ -34,7 +34,7 @@ def forward(
     semiring: Semiring = LOG,
     band: int | None = None,
 ) -> Array:
-    """⊕ over paths of the sum of their weights and scores; −inf if there is no path.
+    """Returns ⊕ over paths of the sum of their weights and scores; −inf if there is no path.
 
     Under LOG this is the log-likelihood. It is differentiable in the scores and the weights.
     """
@@ -51,7 +51,8 @@ def forward(
 def posteriors(
     graph: Graph, scores: Array, length: ArrayLike | None = None, band: int | None = None
 ) -> Array:
-    """[T, E] or [T, D, E]: the probability that the path uses each score, ∂ forward / ∂ scores.
+    """Returns [T, E] or [T, D, E]: the probability that the path uses each score, ∂ forward / ∂
+    scores.
 
     All zero if there is no path.
     """
@@ -63,7 +64,7 @@ def posteriors(
 def viterbi(
     graph: Graph, scores: Array, length: ArrayLike | None = None, band: int | None = None
 ) -> Path:
-    """The best path. Among equals it is always the same one."""
+    """Returns the best path. Among equals it is always the same one."""
     length = len(scores) if length is None else length
     if _is_narrow(band, graph):
         path = _Row(graph, masked(scores, length), length, band).viterbi()
@@ -73,7 +74,7 @@ def viterbi(
 
 
 def segment_sums(scores: Array, max_duration: int) -> Array:
-    """[T, D, E] segment scores that are sums of the frame scores [T, E].
+    """Returns [T, D, E] segment scores that are sums of the frame scores [T, E].
 
     Each is summed over its own window: differences of a running sum would cancel in float32.
     Narrower scores, such as bfloat16, are added in float32.
@@ -147,7 +148,10 @@ class _Row:
 
 
 def _nan_if_invalid(graph: Graph, scores: Array, length: ArrayLike) -> Array:
-    """Compiled code cannot raise, and an index out of range would read some other score."""
+    """Returns NaN if an index is out of range.
+
+    Compiled code cannot raise, and an index out of range would read some other score.
+    """
     ids = graph.emission
     valid = (ids.min() >= 0) & (ids.max() < scores.shape[-1]) & jnp.less_equal(length, len(scores))
     return jnp.where(valid, 0.0, jnp.nan)

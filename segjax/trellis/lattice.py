@@ -51,7 +51,7 @@ def prune(
     tokens: Tokens,
     goes_on: Callable[[Array], Array] = lambda condition: condition,
 ) -> Pruned:
-    """The lattices within `margin` of the best, for a row of T steps with word ends [T, E].
+    """Returns the lattices within `margin` of the best, for a row of T steps with word ends [T, E].
 
     steps: [T] as tiles of one step. room: for n ends and m links.
     tokens: after the row. If its last utterance is not over, all that they began from is kept.
@@ -66,7 +66,10 @@ def prune(
     )
 
     def visit(state: tuple[Array, Array, Array, Array, Pruned]) -> tuple:
-        """here: the slack of the step `latest`, less the ends that have been visited."""
+        """Follows the word ends of one step back.
+
+        here: the slack of the step `latest`, less the ends that have been visited.
+        """
         latest, here, slack, least, found = state
         step, slot = jnp.maximum(latest, 0), here.argmin()
         own = jnp.where(latest >= 0, here[slot], jnp.inf)
@@ -106,7 +109,7 @@ def prune(
 
 
 def _last_slack(graph: SearchGraph, weights: Weights, ends: WordEnds, steps: Tiles) -> Array:
-    """[T, E] the slack of each utterance's last ends, and inf elsewhere.
+    """Returns [T, E] the slack of each utterance's last ends, and inf elsewhere.
 
     If none may end the utterance, they are those of the last frame in which any word ended.
     """
@@ -129,7 +132,9 @@ def _last_slack(graph: SearchGraph, weights: Weights, ends: WordEnds, steps: Til
 def _behind(
     graph: SearchGraph, weights: Weights, end: WordEnds, rivals: WordEnds, taken: Array
 ) -> Array:
-    """[E] how much worse it would be for the word of `end` to begin from each of the `rivals`."""
+    """Returns [E] how much worse it would be for the word of `end` to begin from each of the
+    `rivals`.
+    """
     label = jnp.maximum(end.label, 0)
     word = jnp.full_like(rivals.state, graph.labels.word[label])
     left = at(graph.exits.left, rivals.exit)

@@ -92,7 +92,10 @@ def sweep(
     carry: Carry | None = None,
     marking: Marking | None = None,
 ) -> Sweep:
-    """scores: [T, E] or [T, D, E], from `masked`. Frames from `length` on are ignored."""
+    """Returns the forward recursion over some frames.
+
+    scores: [T, E] or [T, D, E], from `masked`. Frames from `length` on are ignored.
+    """
 
     def step(state: tuple[Carry, Array], frame: tuple[Array, Array]) -> tuple[tuple, tuple]:
         ((entering, marks), ending), (time, segment_scores) = state, frame
@@ -123,7 +126,7 @@ def sweep(
 
 
 def masked(scores: ArrayLike, length: ArrayLike) -> Array:
-    """The scores, with whatever no path can use made harmless."""
+    """Returns the scores, with whatever no path can use made harmless."""
     scores = jnp.asarray(scores)
     if scores.ndim not in (2, 3) or not len(scores):
         raise ValueError(f"scores must be [T, E] or [T, D, E] with T > 0, not {scores.shape}")
@@ -137,7 +140,7 @@ def masked(scores: ArrayLike, length: ArrayLike) -> Array:
 
 
 def begin(graph: Graph, scores: Array, marking: Marking | None = None) -> Carry:
-    """The carry before an utterance's first frame."""
+    """Returns the carry before an utterance's first frame."""
     durations = scores.shape[1:-1]
     earlier = jnp.full((*durations, len(graph.start)), -jnp.inf, scores.dtype)
     marks = jnp.zeros((*durations, *marking.sets.shape), jnp.int32) if marking else None
@@ -145,12 +148,13 @@ def begin(graph: Graph, scores: Array, marking: Marking | None = None) -> Carry:
 
 
 def take(values: Array, index: AnyArray) -> Array:
-    """values[..., index], for indices known to be in range."""
+    """Returns values[..., index], for indices known to be in range."""
     return values.at[..., index].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
 def origin(graph: Graph, index: ArrayLike, best_arcs: tuple[Array, ...], *time: Array) -> Array:
-    """The node behind the source `index`: itself, or where a junction's best arcs lead back to.
+    """Returns the node behind the source `index`: itself, or where a junction's best arcs lead back
+    to.
 
     best_arcs: for each layer [J], or [T, J] when `time` is given.
     """
@@ -172,7 +176,7 @@ def _push(newest: Array, carry: Array) -> Array:
 def _end_segments(
     semiring: Semiring, graph: Graph, entering: Array, scores: Array
 ) -> tuple[Array, Array]:
-    """`held` [N], and the best duration − 1, from the carry and one frame's scores."""
+    """Returns `held` [N], and the best duration − 1, from the carry and one frame's scores."""
     in_order = graph.shortcuts.own_scores and scores.shape == entering.shape
     terms = entering + (scores if in_order else take(scores, graph.emission))
     if terms.ndim == 1:
@@ -189,7 +193,9 @@ def _find_jumps(graph: Graph) -> Jumps:
 
 
 def _pass_on(values: Array, jumps: Jumps, jumping: Array) -> Array:
-    """[..., N] for each node the `values` of the node before it, or what jumps to it, [..., P]."""
+    """Returns [..., N] for each node the `values` of the node before it, or what jumps to it, [...,
+    P].
+    """
     if jumps.node is None or jumps.mask is None:
         return jumping
     before = jnp.pad(values[..., :-1], [(0, 0)] * (values.ndim - 1) + [(1, 0)])
@@ -199,7 +205,9 @@ def _pass_on(values: Array, jumps: Jumps, jumping: Array) -> Array:
 
 
 def _join(semiring: Semiring, graph: Graph, leaving: Array) -> tuple[Array, tuple[Array, ...]]:
-    """The paths [N + J] that leave each node and each junction, and each junction's best arc."""
+    """Returns the paths [N + J] that leave each node and each junction, and each junction's best
+    arc.
+    """
     reached, best_arcs = leaving, []
     for layer in graph.junctions:
         terms = take(reached, layer.source) + layer.weight

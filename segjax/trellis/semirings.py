@@ -19,7 +19,10 @@ class Semiring(NamedTuple):
 
 
 def first_best(terms: Array) -> Array:
-    """Arg-max over the first axis, lowest index on ties. Two plain reductions vectorise well."""
+    """Returns the arg-max over the first axis, lowest index on ties.
+
+    Two plain reductions vectorise well.
+    """
     last = len(terms) - 1
     index = jax.lax.broadcasted_iota(jnp.int32, terms.shape, 0)
     return jnp.where(terms == terms.max(0), index, last).min(0)

@@ -17,30 +17,33 @@ _INSIDE: dict = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
 
 
 def at(values: AnyArray, index: AnyArray) -> Array:
-    """values[index], for indices that are known to be in range."""
+    """Returns values[index], for indices that are known to be in range."""
     return jnp.asarray(values).at[index].get(**_INSIDE)
 
 
 def scatter_max(size: int, index: Array, values: Array, fill: float) -> Array:
-    """[size] the largest of the values sent to each place. Index `size` throws a value away."""
+    """Returns [size] the largest of the values sent to each place.
+
+    Index `size` throws a value away.
+    """
     return jnp.full(size + 1, fill, values.dtype).at[index].max(values, **_INSIDE)[:size]
 
 
 def running_sum(counts: Array) -> Array:
-    """`cumsum` of a mask, or of counts that add up to less than 2²⁴, as a matrix product."""
+    """Returns `cumsum` of a mask, or of counts that add up to less than 2²⁴, as a matrix product."""
     rows = counts.reshape(-1, _RUN).astype(np.float32)
     within = jnp.matmul(rows, np.tri(_RUN, dtype=np.float32).T, precision="highest")
     return (within + (jnp.cumsum(within[:, -1]) - within[:, -1])[:, None]).ravel().astype(np.int32)
 
 
 def compact(mask: Array, size: int) -> Array:
-    """[size] the indices where `mask` holds, in order, and then −1."""
+    """Returns [size] the indices where `mask` holds, in order, and then −1."""
     place = jnp.where(mask, jnp.minimum(running_sum(mask) - 1, size), size)
     return scatter_max(size, place, jnp.arange(len(mask), dtype=np.int32), -1)
 
 
 def expand(first: Array, counts: Array, size: int) -> tuple[Array, Array]:
-    """Give element k `counts[k]` of `size` places, for the indices from `first[k]` on.
+    """Gives element k `counts[k]` of `size` places, for the indices from `first[k]` on.
 
     Returns each place's owner [size], and its index [size], which is −1 in a spare place.
     """
@@ -56,7 +59,7 @@ def expand(first: Array, counts: Array, size: int) -> tuple[Array, Array]:
 
 
 def spread(gap: Array, beam: Array) -> Array:
-    """Each gap below the best score on a scale of 0 to 1, or inf if it is beyond the beam.
+    """Returns each gap below the best score on a scale of 0 to 1, or inf if it is beyond the beam.
 
     Small gaps get more room, so a very wide beam still tells them apart.
     """
@@ -64,7 +67,7 @@ def spread(gap: Array, beam: Array) -> Array:
 
 
 def best_within(spreads: Array, cost: Array | int, budget: int) -> Array:
-    """Histogram pruning: the elements of least `spread` in the beam whose costs fit the budget.
+    """Returns the elements of least `spread` whose costs fit the budget: histogram pruning.
 
     The best bin is kept even if it does not fit.
     """
@@ -74,7 +77,7 @@ def best_within(spreads: Array, cost: Array | int, budget: int) -> Array:
 
 
 def recombine(keys: tuple[Array, ...], spreads: Array, salt: Array) -> Array:
-    """False for each element that one with the same keys and no more `spread` beats.
+    """Returns False for each element that one with the same keys and no more `spread` beats.
 
     Keys meet in a hash table, and are told apart there by 32 more bits of hash. If a better element
     of other keys takes their place, equals survive together, which costs only room. Another `salt`
@@ -98,7 +101,7 @@ def _hash(keys: tuple[Array, ...], salt: Array, multiplier: int) -> Array:
 
 
 def find(mask: Array, size: int, skip: Array) -> tuple[Array, Array]:
-    """[size] the indices at which a long and sparse mask holds, after the first `skip`.
+    """Returns [size] the indices at which a long and sparse mask holds, after the first `skip`.
 
     Also returns how many there are in all. The places beyond those hold anything.
     """

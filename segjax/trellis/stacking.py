@@ -12,7 +12,7 @@ _NO_JUNCTIONS = Junctions(np.zeros((0, 0), np.int32), np.zeros((0, 0), np.float3
 
 
 def stack_graphs(graphs: Sequence[Graph]) -> Graph:
-    """One `Graph` whose arrays have a first axis of len(graphs), for `jax.vmap`.
+    """Returns one `Graph` whose arrays have a first axis of len(graphs), for `jax.vmap`.
 
     Nodes keep their numbers. No path reaches the nodes that pad the smaller graphs.
     """
@@ -29,7 +29,7 @@ def stack_graphs(graphs: Sequence[Graph]) -> Graph:
 
 
 def pad_graph(graph: Graph, nodes: int, layers: Sequence[tuple[int, ...]]) -> Graph:
-    """The same paths in so many nodes, and in layers of junctions of these shapes [K, J]."""
+    """Returns the same paths in so many nodes, and in layers of junctions of these shapes [K, J]."""
     own = [*graph.junctions, *[_NO_JUNCTIONS] * (len(layers) - len(graph.junctions))]
     firsts = itertools.accumulate((shape[1] for shape in layers), initial=nodes)
     moved = [first + np.arange(x.weight.shape[1]) for first, x in zip(firsts, own, strict=False)]
@@ -60,7 +60,9 @@ def grow(array: AnyArray, shape: tuple[int, ...], fill: float) -> np.ndarray:
 
 
 def end_to_end(graphs: Sequence[Graph], nodes: int, junctions: tuple[int, int] | None) -> Graph:
-    """Graphs of at most one layer as one, padded to so many nodes and to `junctions` [K, J]."""
+    """Returns graphs of at most one layer as one, padded to so many nodes and to `junctions` [K,
+    J].
+    """
     sizes = [len(graph.source) for graph in graphs]
     layers = [graph.junctions[0] if graph.junctions else _NO_JUNCTIONS for graph in graphs]
     counts = [layer.weight.shape[1] for layer in layers]

@@ -32,7 +32,7 @@ class Tiles(NamedTuple):
         return self.length - self.time
 
     def closes(self, size: int) -> AnyArray:
-        """Whether each tile of `size` frames holds its utterance's last one."""
+        """Returns whether each tile of `size` frames holds its utterance's last one."""
         return (self.remaining > 0) & (self.remaining <= size)
 
 
@@ -58,7 +58,9 @@ class Traced(NamedTuple):
 def scan_tiles(
     step: Callable, carry: Any, inputs: Any, count: ArrayLike | None, reverse: bool = False
 ) -> tuple[Any, Any]:
-    """`lax.scan` that does no work after the first `count` tiles, whose outputs are zeros."""
+    """Returns a `lax.scan` that does no work after the first `count` tiles, whose outputs are
+    zeros.
+    """
     if count is None:
         return lax.scan(step, carry, inputs, reverse=reverse)
     step = jax.jit(step)  # so that it is traced only once
@@ -74,12 +76,12 @@ def scan_tiles(
 
 
 def empty_carry(terms_of: Callable[[], Terms]) -> Carry:
-    """A carry of the shape that these terms need. An utterance's first tile replaces it."""
+    """Returns a carry of the shape that these terms need. An utterance's first tile replaces it."""
     return jax.tree.map(jnp.zeros_like, jax.eval_shape(lambda: begin(*terms_of())))
 
 
 def sweep_tile(semiring: Semiring, terms: Terms, tile: Tiles, carry: Carry) -> tuple[Sweep, Array]:
-    """One tile, and its part of the utterance's total: the sum over its tiles is `forward`."""
+    """Returns one tile, and its part of the utterance's total: the sum over its tiles is `forward`."""
     graph, scores, marking = terms
     restarted = jax.tree.map(
         lambda fresh, old: jnp.where(tile.time == 0, fresh, old), begin(*terms), carry
@@ -96,7 +98,7 @@ def trace_back(
     last: Array,
     count: ArrayLike | None = None,
 ) -> Traced:
-    """The best paths, from the `choices` [K, C, ...] of a sweep under MAX.
+    """Returns the best paths, from the `choices` [K, C, ...] of a sweep under MAX.
 
     graph_of: a tile's number → its graph, whose nodes are those from `first` [K] on.
     last: [K] the best node to end in, for a tile that closes its utterance.

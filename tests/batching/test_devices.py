@@ -7,7 +7,7 @@ import pytest
 import segjax
 from segjax.batching import devices
 from segjax.batching.blocks import Blocks
-from segjax.batching.rows import Stretch, pack
+from segjax.batching.rows import FrameRange, pack
 from segjax.corpus.feature_set import read_features
 from tests import toy
 
@@ -24,7 +24,7 @@ def batches(lengths):
     speech = read_features(corpus.utterances, toy.model().front_end, [], "given", None)
     blocks = Blocks(speech)
     for block in (blocks[number] for number in range(len(blocks))):
-        stretches = [Stretch(i, 0, lengths[i], lengths[i]) for i in block.starts]
+        stretches = [FrameRange(i, 0, lengths[i], lengths[i]) for i in block.starts]
         yield from pack(block, stretches, 16, block.size)
 
 

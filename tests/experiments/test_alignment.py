@@ -27,14 +27,13 @@ def test_boundaries_are_measured_from_the_marks_and_wrong_transcripts_are_counte
     first, *rest = map(marked, toy.unseen().utterances)
     unknown = replace(first, words=("zz",), word_marks=(Span("zz", 0, 9),))
     report = alignment.run(study_of([unknown, *rest]), alignment.Options())
-    boundaries, flagged = report.metrics["boundaries"], report.metrics["flagged"]
-    assert boundaries["words"] == sum(len(u.words) for u in rest)
-    assert boundaries["mean"] == pytest.approx(0.04)
-    assert [boundaries[f"within_{ms}_ms"] for ms in (10, 25, 50, 100)] == [0, 0.5, 0.5, 1]
-    assert "11 of the 12 marked utterances" in report.parts[1]
-    assert flagged["right"] == {"share": 1 / 12, "transcripts": 12}  # the unknown word fails
-    assert flagged["all spoilt"]["transcripts"] == 12
-    assert flagged["all spoilt"]["share"] > 0.5
+    boundaries, verdicts = report.metrics["boundaries"]["clean words"], report.metrics["verdicts"]
+    assert boundaries["words"] == 2 * sum(len(u.words) for u in rest)
+    assert boundaries["error"] == pytest.approx(40)
+    assert [boundaries[f"within_{ms}_ms"] for ms in (10, 50)] == [0, 0.5]
+    assert verdicts["right, but flagged"]["error"] == 1 / 12  # the unknown word fails
+    assert verdicts["spoilt, but passed"]["words"] == 12
+    assert verdicts["spoilt, but passed"]["error"] < 0.5
 
 
 def test_one_transcript_cannot_be_swapped():

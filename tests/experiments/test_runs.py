@@ -1,109 +1,70 @@
 import json
+from collections import Counter
 from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 import pytest
-from segjax.experiments.combination import Combination, Rescored
 
 import segjax
 from segjax import corpus_from_arrays
 from segjax.cli.main import main
 from segjax.corpus.synthetic import synthetic_corpus
-from segjax.emissions import FAMILIES, segmental
-from segjax.experiments import DRIVERS, compare, demo, loud_noise, rescoring, runs, segmental_phones
+from segjax.emissions import FAMILIES
+from segjax.experiments import (
+    DRIVERS,
+    compare,
+    demo,
+    records,
+    runs,
+    segment_viterbi,
+    segmental_phones,
+)
 from segjax.experiments.fingerprints import changes, fingerprint
 from segjax.experiments.report import Report, plain
 from segjax.experiments.sizes import matching
-from segjax.experiments.study import Fold, Study
-from segjax.lattices.tuning import Tuned
-from segjax.training.settings import read_settings
-from segjax.trellis import beam
+from segjax.experiments.study import Fold, Study, drawn
 from tests import toy
 
 ROOT = Path(__file__).parents[2]
 
 
-def test_a_result_is_recorded_and_check_notices_a_changed_figure_or_data(tmp_path, capsys):
-    manifest, out = toy.write(toy.corpus(), tmp_path / "corpus"), tmp_path / "result"
-    flags = toy.flags(
-        corpus=manifest, lexicon="lexicon.txt", data_dirs=manifest.parent, folds=2, **toy.QUICK
-    )
-    assert main(["run", "--experiment=compare", "--families=gmm,cdn", f"--out={out}", *flags]) == 0
-    assert {path.name for path in out.glob("[!.]*")} == {
-        "run.json",
-        "metrics.json",
-        "report.md",
-        "errors.png",
-    }
-    assert "in 2 folds by speaker." in (out / "report.md").read_text()
-    assert "Training flags: `--flat_iterations=6 " in (out / "report.md").read_text()
-    assert str(tmp_path) not in (out / "run.json").read_text()
-    check = ["check", str(out), *flags[:1], flags[2], "--quiet"]
-    assert main(check) == 0
-
-    metrics = json.loads((out / "metrics.json").read_text())
-    assert metrics["systems"]["gmm"]["words"] == 120
-    metrics["systems"]["gmm"]["error"] += 0.01
-    (out / "metrics.json").write_text(json.dumps(metrics))
-    record = json.loads((out / "run.json").read_text())
-    record["versions"]["jax"], record["machine"]["processor"] = "0.1", "vax"
-    (out / "run.json").write_text(json.dumps(record))
-    assert main(check) == 1
-    message = capsys.readouterr().err
-    assert "metrics/systems/gmm/error: was" in message
-    assert "versions/jax: was 0.1 and is now" in message
-    assert "machine/processor: was vax and is now" in message and "machine/cores" not in message
-    assert main([*check, "--tolerance=0.02"]) == 0
-
-    manifest.write_text(manifest.read_text().replace(",ab,", ",ca,", 1))
-    assert main(check) == 1
-    assert capsys.readouterr().err.endswith(":\n  the data: a change in the transcripts\n")
-
-    del record["data_parts"]  # a result need not have them
-    (out / "run.json").write_text(json.dumps(record))
-    assert main(check) == 1
-    assert "the data: its fingerprint was" in capsys.readouterr().err
+def test_the_recipes_are_compared_on_the_test_split(tmp_path):
+    parts = {"train": toy.corpus(), "test": toy.corpus(20, 3, noise=2)}
+    named = [replace(u, id=f"{k}{u.id}", split=k) for k, x in parts.items() for u in x.utterances]
+    manifest = toy.write(replace(toy.corpus(), utterances=named), tmp_path / "corpus")
+    flags = toy.flags(corpus=manifest, lexicon=manifest.with_name("lexicon.txt"), **toy.QUICK)
+    study = ["run", "--experiment=recipes", "--systems=mono", f"--out={tmp_path}/r", *flags]
+    assert main([*study, "--seeds=2"]) == 1
+    assert main(study) == 0
+    figures = json.loads((tmp_path / "r" / "metrics.json").read_text())["systems"]["monophones"]
+    for seed, error in enumerate(figures["by_seed"]):
+        speech = replace(toy.corpus(), utterances=drawn(toy.corpus().utterances, seed))
+        expected = segjax.decode(segjax.train(speech, **toy.QUICK), parts["test"]).metrics
+        assert len(speech) == 59 and error == pytest.approx(expected["word_error"], abs=1e-4)
 
 
-def split_toy(folder):
-    parts = {
-        "train": toy.corpus(),
-        "dev": toy.corpus(20, 2, noise=2),
-        "test": toy.corpus(20, 3, noise=2),
-    }
-    named = [
-        replace(u, id=f"{split}{u.id}", split=split)
-        for split, part in parts.items()
-        for u in part.utterances
-    ]
-    manifest = toy.write(replace(toy.corpus(), utterances=named), folder)
-    return toy.flags(corpus=manifest, lexicon=manifest.with_name("lexicon.txt"), **toy.QUICK)
+def test_pronunciations_need_no_corpus(tmp_path):
+    rng, sounds = np.random.default_rng(0), {"a": "AA", "b": "B", "k": "K", "x": "K S"}
+    words = {"".join(rng.choice(list(sounds), 5)) for _ in range(200)}
+    lexicon = tmp_path / "words.dict"
+    lexicon.write_text("".join(f"{w} {' '.join(map(sounds.get, w))}\n" for w in sorted(words)))
+    flags = toy.flags(experiment="pronunciations", lexicon=lexicon, few_words=1, out=tmp_path / "r")
+    assert main(["run", *flags]) == 0
+    metrics = json.loads((tmp_path / "r" / "metrics.json").read_text())
+    few, many = (metrics[size]["the n-gram alone"] for size in ("few", "all"))
+    assert many["words"] == len(words) // 10 and many["error"] < 0.1 < 0.5 < few["error"]
 
 
-def test_rescoring_tunes_on_dev_and_resumes_from_its_checkpoints(tmp_path, capsys):
-    flags = ["run", "--experiment=rescoring", *split_toy(tmp_path / "corpus"), "--recipe=mono"]
-    flags += ["--parts=variable,durations", f"--checkpoints={tmp_path}/kept"]
-    assert main([*flags, f"--out={tmp_path}/none"]) == 1
-    assert "--dev_split" in capsys.readouterr().err
-    assert main([*flags, "--dev_split=dev", f"--out={tmp_path}/first"]) == 0
-    assert "log-likelihood" in capsys.readouterr().err
-    assert main([*flags, "--dev_split=dev", f"--out={tmp_path}/again"]) == 0
-    assert "log-likelihood" not in capsys.readouterr().err
-    first, again = (
-        json.loads((tmp_path / x / "metrics.json").read_text()) for x in ("first", "again")
-    )
-    assert first == again
-    assert list(first["alone"]) == [
-        "baseline",
-        "variable",
-        "durations",
-        "gmm, as large as variable",
-    ]
-    assert "kept" not in (tmp_path / "first" / "run.json").read_text()
-    check = ["check", f"{tmp_path}/first", flags[2], f"--data_dirs={tmp_path}/corpus", flags[-1]]
-    assert main(check) == 0
-    assert "log-likelihood" not in capsys.readouterr().err
+def test_sentences_are_cut_into_their_common_words():
+    report, fold = Report(""), demo._fold(0, max_words=3, voices=3, takes=2)
+    study = segment_viterbi._cut_into_words(Study([fold]), 12, report)
+    said = Counter(word for part in fold[:2] for u in part.utterances for word in u.words)
+    train, test, _ = study.folds[0]
+    words = Counter(u.words[0] for u in train.utterances + test.utterances)
+    assert words == {word: count for word, count in said.items() if count >= 12} != said
+    assert not {u.speaker for u in train.utterances} & {u.speaker for u in test.utterances}
+    assert all(0.1 < u.end - u.start < 0.8 for u in test.utterances)
 
 
 def test_studies_with_different_lexicons_can_share_a_folder_of_checkpoints(tmp_path):
@@ -115,21 +76,6 @@ def test_studies_with_different_lexicons_can_share_a_folder_of_checkpoints(tmp_p
     assert len(list(tmp_path.iterdir())) == 2
 
 
-def test_pruning_gives_the_errors_that_decode_gives(tmp_path, capsys, monkeypatch):
-    flags, sizes = split_toy(tmp_path / "corpus"), set()
-    no_tokens = beam.no_tokens  # the toy's search is exact at any size, so this is watched
-    monkeypatch.setattr(beam, "no_tokens", lambda *x: sizes.add(x[-1]) or no_tokens(*x))
-    study = ["run", "--experiment=pruning", f"--out={tmp_path}/r", *flags]
-    assert main([*study, "--token_limits=8,many"]) == 1
-    assert "token_limits=8,many: must be whole numbers" in capsys.readouterr().err
-    assert main([*study, "--token_limits=64,32"]) == 0
-    assert sizes == {32, 64}
-    narrow, wide = json.loads((tmp_path / "r" / "metrics.json").read_text())["decoding"]
-    expected = segjax.decode(toy.model(), toy.corpus(20, 3, noise=2), max_active=64)
-    assert wide["word_error"] == pytest.approx(expected.metrics["word_error"], abs=1e-4)
-    assert (narrow["max_active"], wide["max_active"]) == (32, 64)
-
-
 def test_a_study_tests_on_another_corpus_which_check_finds_by_its_name(tmp_path, capsys):
     own, other = toy.write(toy.corpus(), tmp_path / "own"), tmp_path / "other"
     strangers = [replace(u, id=f"other{u.id}") for u in toy.unseen().utterances]
@@ -139,7 +85,7 @@ def test_a_study_tests_on_another_corpus_which_check_finds_by_its_name(tmp_path,
     assert main([*study, "--folds=2", f"--out={tmp_path}/r"]) == 1
     assert "cannot go with test_corpus" in capsys.readouterr().err
     assert main([*study, f"--out={tmp_path}/r"]) == 0
-    assert "60 training and 12 test utterances" in (tmp_path / "r" / "report.md").read_text()
+    assert "59 training and 12 test utterances" in (tmp_path / "r" / "report.md").read_text()
     assert str(tmp_path) not in (tmp_path / "r" / "run.json").read_text()
     check = ["check", f"{tmp_path}/r", f"--corpus={own}", f"--data_dirs={tmp_path},{own.parent}"]
     assert main(check) == 0
@@ -148,68 +94,13 @@ def test_a_study_tests_on_another_corpus_which_check_finds_by_its_name(tmp_path,
     assert "a change in the speakers" in capsys.readouterr().err
 
 
-def test_rescoring_in_noise_hears_every_split_at_its_own_levels():
-    fold, report = demo._fold(0, variety=0.5), Report("")
-    noisy = rescoring._in_noise(Study([fold], dev=fold.test), "white", report)
-    train, test = noisy.folds[0]
-    for corpus, (low, high) in ((train, (0, 30)), (noisy.dev, (0, 15)), (test, (0, 15))):
-        snrs = [u.conditions["snr"] for u in corpus.utterances]
-        assert low <= min(snrs) < high - 5 < max(snrs) <= high
-        assert all(u.effects for u in corpus.utterances)
-    assert "mixed with white" in report.parts[0]
-
-
-@pytest.mark.slow
-def test_the_variable_model_beats_gmm_in_loud_synthetic_noise():
-    fold = demo._fold(0, variety=0.5)
-    options = {**demo._SMALL_AND_QUICK, "mixtures": 1}
-    metrics = loud_noise.run(Study([fold], options), loud_noise.Options("white", "pink")).metrics
-    systems = metrics["first_noise"]
-    assert systems["variable"]["error"] < systems["gmm"]["error"]
-    sizes = [systems[name]["parameters"] for name in ("variable", "gmm, as large as variable")]
-    assert sizes[0] == pytest.approx(sizes[1], rel=0.2)
-
-
 def test_phones_are_classified_within_the_models_own_boundaries():
     study = Study([Fold(toy.corpus(), toy.unseen())], toy.QUICK)
     train, test = (segmental_phones._aligned(toy.model(), part) for part in study.folds[0])
     marked = study.with_folds([Fold(train, test)])
-    metrics = marked.test(marked.train(), grammar="segments").result.metrics
+    metrics = marked.test(marked.train(), grammar="segments").results[0].metrics
     assert metrics["words"] == 2 * sum(len(u.words) for u in toy.unseen().utterances)
     assert metrics["word_error"] < 0.1
-
-
-def test_a_whole_share_of_a_part_gives_what_rescore_gives():
-    corpus, other = (
-        toy.corpus(20, 3, noise=2),
-        toy.model(mixtures=1, iterations=0, flat_iterations=2),
-    )
-    rescored = Rescored(toy.model(), {"other": other}, corpus, 40.0, None)
-    lattices = {name: h.lattice for name, h in rescored.first_pass.hypotheses.items()}
-
-    def words(result):
-        return {name: hypothesis.words for name, hypothesis in result.hypotheses.items()}
-
-    def combined(share):
-        return words(rescored.result(Combination({"other": share}, Tuned(1.0, 0.0, 0, 0))))
-
-    expected = words(segjax.rescore(other, corpus, lattices, lm_weight=1.0, word_penalty=0.0))
-    assert combined(1.0) == expected != combined(0.0) == words(rescored.first_pass)
-
-
-def test_a_study_keeps_the_defaults_that_it_was_run_with(monkeypatch):
-    folds = [Fold(toy.corpus(max_words=6), toy.unseen())]
-
-    def settings(defaults):
-        options = Study(folds, {"seed": 1}, defaults).options_for(model="segmental")
-        return read_settings(options, folds[0].train)
-
-    recorded = {}
-    first = settings(recorded)
-    assert first == read_settings({"model": "segmental", "seed": 1}, folds[0].train)
-    monkeypatch.setitem(segmental._SENTENCE_DEFAULTS, "max_duration", 7)
-    assert settings({}).model.max_duration == 7
-    assert settings(json.loads(json.dumps(recorded))) == first
 
 
 def test_the_same_samples_at_another_rate_are_other_data():
@@ -259,5 +150,5 @@ def test_each_result_was_made_from_its_flag_file(path, tmp_path, monkeypatch):
 
 @pytest.mark.parametrize("folder", sorted(ROOT.glob("results/*/")), ids=lambda path: path.name)
 def test_each_result_is_of_a_study_that_check_can_run(folder):
-    assert json.loads((folder / "run.json").read_text())["flags"]["experiment"] in DRIVERS
-    assert json.loads((folder / "metrics.json").read_text())
+    stored = records.read_record(folder)
+    assert stored.flags["experiment"] in DRIVERS and stored.claims and len(stored.seeds) >= 3

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from segjax import trellis
-from segjax.batching.rows import Excerpt
+from segjax.batching.rows import Cut
 from segjax.errors import InputError
 from segjax.graphs import builder, networks
 from segjax.graphs.inventory import SILENCE, make_inventory
@@ -60,7 +60,7 @@ def test_the_loops_best_path_equals_exhaustive_search(order, seed):
     assert network.graph.junctions[-1].weight.shape == (4, 3 if order == "bigram" else 1)
     path = best(network, scores)
     assert path.score == pytest.approx(max(totals.values()), abs=1e-4)
-    found = tuple(span.label for span in word_spans(Excerpt(0, 0, FRAMES, network), path))
+    found = tuple(span.label for span in word_spans(Cut(0, 0, FRAMES, network), path))
     assert found == max(totals, key=totals.get)
 
 

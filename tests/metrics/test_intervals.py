@@ -3,7 +3,7 @@ import pytest
 from scipy import stats
 
 from segjax.errors import InputError
-from segjax.metrics.intervals import interval, paired_interval
+from segjax.metrics.intervals import ConfidenceInterval, across_seeds, interval, paired_interval
 
 
 def test_a_share_has_the_binomial_quantiles():
@@ -53,3 +53,16 @@ def test_empty_references_among_others_give_finite_bounds():
 def test_bad_counts_are_refused(arguments):
     with pytest.raises(InputError):
         interval(*arguments)
+
+
+def test_an_interval_across_seeds_covers_the_truth_when_training_and_speakers_both_vary():
+    rng, covered = np.random.default_rng(0), []
+    for _ in range(400):
+        values = 0.02 * rng.normal() + 0.04 * rng.normal(size=3)  # the speakers, and each training
+        each = [ConfidenceInterval(x, x - 0.0392, x + 0.0392, "speakers", 10) for x in values]
+        whole = across_seeds(each)
+        assert whole.value == pytest.approx(values.mean())
+        covered.append((whole.low < 0 < whole.high, abs(whole.value) < 0.0392))
+    both, speakers_alone = np.mean(covered, 0)
+    assert speakers_alone < 0.85 < 0.94 < both < 0.995
+    assert across_seeds(each[:1]) == pytest.approx(each[0])

@@ -12,7 +12,9 @@ from segjax.formats.hmmdefs import read_hmmdefs
 from segjax.formats.htk_features import write_htk_features
 from segjax.graphs.networks import transcript_network
 from segjax.model import htk_export, htk_import
-from segjax.tasks import DecoderOptions, model_features, path_scores, whole_utterances
+from segjax.search.paths import path_scores, whole_utterances
+from segjax.tasks.features import model_features
+from segjax.tasks.options import DecoderOptions
 from tests import toy
 
 
@@ -107,7 +109,7 @@ def test_a_real_htk_model_scores_as_its_own_numbers_say(real_data, caplog):
     for row in emitted[1:]:
         best = (best[:, None] + log_a[1:-1, 1:-1]).max(0) + row
     speech = model_features(model, segjax.corpus_from_arrays([frames]).utterances, DecoderOptions())
-    excerpts = whole_utterances(speech, transcript_network(model.inventory, []))
-    assert path_scores(model, speech, excerpts)[0] == pytest.approx(
+    cuts = whole_utterances(speech, transcript_network(model.inventory, []))
+    assert path_scores(model, speech, cuts)[0] == pytest.approx(
         (best + log_a[1:-1, -1]).max(), rel=1e-5
     )

@@ -8,7 +8,8 @@ from segjax.emissions import FAMILIES
 from segjax.emissions.boundaries import KINDS
 from segjax.formats.slf import read_slf, write_slf
 from segjax.lattices.paths import best_paths
-from segjax.tasks import DecoderOptions, model_features
+from segjax.tasks.features import model_features
+from segjax.tasks.options import DecoderOptions
 from segjax.training.train import tune
 from tests import toy
 

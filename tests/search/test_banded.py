@@ -12,12 +12,12 @@ import pytest
 import segjax
 from segjax import trellis
 from segjax.batching.blocks import Blocks
-from segjax.batching.rows import Excerpt
+from segjax.batching.rows import Cut
 from segjax.corpus.feature_set import read_features
 from segjax.graphs.networks import transcript_network
 from segjax.model.model import with_lexicon
 from segjax.search import banded
-from segjax.search.banded import Manner
+from segjax.search.banded import BandMode
 from segjax.search.paths import search
 from segjax.search.spans import word_spans
 from tests import toy
@@ -41,11 +41,11 @@ def prepared(model, sentences):
     names = list(model.condition_ranges)
     speech = read_features(corpus.utterances, model.front_end, names, "given", None)
     networks = [transcript_network(model.inventory, words) for words in texts]
-    return speech, [Excerpt(i, 0, len(arrays[i]), network) for i, network in enumerate(networks)]
+    return speech, [Cut(i, 0, len(arrays[i]), network) for i, network in enumerate(networks)]
 
 
-def best_paths(model, speech, excerpts):
-    return search(model, speech, excerpts, lambda _, path: path)
+def best_paths(model, speech, cuts):
+    return search(model, speech, cuts, lambda _, path: path)
 
 
 @pytest.mark.parametrize(
@@ -55,12 +55,12 @@ def best_paths(model, speech, excerpts):
 )
 def test_paths_likelihoods_and_statistics_equal_the_exact_ones(family, options, caplog):
     model, (frames, words, _) = toy.model(family, **options), sentence(25)
-    speech, excerpts = prepared(model, [sentence(25), sentence(3)])
+    speech, cuts = prepared(model, [sentence(25), sentence(3)])
     graph, given = segjax.transcript_graph(model, words), speech.conditions[0]
     assert len(graph.source) > 2 * banded.NARROWEST
     with caplog.at_level("DEBUG", banded.logger.name):
-        path = best_paths(model, speech, excerpts)[0]
-        bound, _, found = expectations(model, speech, excerpts[:1], manner=Manner(), least=0.01)
+        path = best_paths(model, speech, cuts)[0]
+        bound, _, found = expectations(model, speech, cuts[:1], mode=BandMode(), least=0.01)
     assert "64 nodes left 0" in caplog.text and "192 nodes" not in caplog.text
 
     exact = trellis.viterbi(graph, jax.jit(segjax.log_likelihoods)(model, frames, given))
@@ -77,9 +77,9 @@ def test_a_path_that_leaves_the_band_is_found_in_a_wider_one(caplog):
     """The first 30 words are never said, so the best path must rush through them."""
     model, (frames, words, _) = toy.model(), sentence(25)
     slow, words = np.repeat(frames, 2, axis=0), ["ca"] * 30 + words
-    speech, excerpts = prepared(model, [(slow, words, None)])
+    speech, cuts = prepared(model, [(slow, words, None)])
     with caplog.at_level("DEBUG", banded.logger.name):
-        (path,) = best_paths(model, speech, excerpts)
+        (path,) = best_paths(model, speech, cuts)
     exact = trellis.viterbi(
         segjax.transcript_graph(model, words), segjax.log_likelihoods(model, slow)
     )
@@ -106,22 +106,22 @@ def test_an_aligner_is_not_led_astray_by_words_that_are_mumbled_and_said_again()
     mumble = frames[starts[10] : starts[18]]
     mumble = mumble + np.random.default_rng(0).normal(0, 1, mumble.shape)
     frames = np.insert(frames, starts[10], mumble, axis=0)
-    speech, excerpts = prepared(model, [(frames, words, None)])
+    speech, cuts = prepared(model, [(frames, words, None)])
     exact = trellis.viterbi(
         segjax.transcript_graph(model, words), segjax.log_likelihoods(model, frames)
     )
-    (hasty,) = banded.passes(model, Blocks(speech)[0], excerpts, Manner(rough=True))
+    (hasty,) = banded.passes(model, Blocks(speech)[0], cuts, BandMode(rough=True))
     assert hasty.total[0] < exact.score - 100
     (found,) = segjax.align(model, segjax.corpus_from_arrays([frames], [words])).values()
-    expected = [span.first / 100 for span in word_spans(excerpts[0], jax.device_get(exact))]
+    expected = [span.first / 100 for span in word_spans(cuts[0], jax.device_get(exact))]
     np.testing.assert_allclose([word.start for word in found.words], expected, atol=0.011)
 
 
 def test_a_band_that_cannot_widen_says_so(caplog, monkeypatch):
     model, (frames, words, _) = toy.model(), sentence(25)
-    speech, excerpts = prepared(model, [(np.repeat(frames, 2, axis=0), ["ca"] * 30 + words, None)])
+    speech, cuts = prepared(model, [(np.repeat(frames, 2, axis=0), ["ca"] * 30 + words, None)])
     monkeypatch.setattr(banded, "_MOST_BYTES", 100_000)
-    best_paths(model, speech, excerpts)
+    best_paths(model, speech, cuts)
     assert "may have missed the best path" in caplog.text and "utterance 000000" in caplog.text
 
 

@@ -15,8 +15,9 @@ from segjax.emissions import FAMILIES, network
 from segjax.emissions.boundaries import KINDS
 from segjax.features.pipeline import block_features
 from segjax.features.settings import FrontEnd
-from segjax.search.forced import transcript_excerpts
-from segjax.tasks import DecoderOptions, model_features
+from segjax.search.forced import transcript_cuts
+from segjax.tasks.features import model_features
+from segjax.tasks.options import DecoderOptions
 from tests import toy
 from tests.training.test_em import assert_close, expectations
 
@@ -90,7 +91,7 @@ def test_every_family_gives_the_same_results_in_an_accelerators_batches(family, 
 
     def results():
         speech = model_features(model, corpus.utterances, DecoderOptions())
-        sums = expectations(model, speech, transcript_excerpts(speech, model.inventory))
+        sums = expectations(model, speech, transcript_cuts(speech, model.inventory))
         return sums, [h.score for h in segjax.decode(model, corpus).hypotheses.values()]
 
     expected, calls = results(), steps()

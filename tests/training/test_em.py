@@ -10,7 +10,7 @@ from scipy.stats import norm
 import segjax
 from segjax import trellis
 from segjax.batching import blocks
-from segjax.batching.rows import Excerpt
+from segjax.batching.rows import Cut
 from segjax.corpus.feature_set import read_features
 from segjax.emissions import timing
 from segjax.emissions.family import ModelOptions, Observation
@@ -18,22 +18,22 @@ from segjax.emissions.gmm import Gaussians
 from segjax.graphs.inventory import make_inventory
 from segjax.graphs.networks import transcript_network
 from segjax.model import acoustic
-from segjax.search.banded import Manner
-from segjax.search.forced import transcript_excerpts
+from segjax.search.banded import BandMode
+from segjax.search.forced import transcript_cuts
 from segjax.training import em
 from segjax.training.posteriors import Posteriors
 from tests import toy
 
 
 def expectations(
-    model, speech, excerpts, semiring=trellis.LOG, manner=Manner(whole=True), least=1e-6
+    model, speech, cuts, semiring=trellis.LOG, band_mode=BandMode(whole=True), least=1e-6
 ):
     """The log-likelihood, the frames that it covers, and the statistics, as training finds them."""
 
     def own(block):
-        return [excerpt for excerpt in excerpts if excerpt.utterance in block.starts]
+        return [cut for cut in cuts if cut.utterance in block.starts]
 
-    found = Posteriors.of_transcripts(model, blocks.Blocks(speech), own, semiring, manner, least)
+    found = Posteriors.of_transcripts(model, blocks.Blocks(speech), own, semiring, band_mode, least)
     total, statistics = found.expect(model.density, model.parameters)
     return total, found.frames, statistics
 
@@ -69,14 +69,12 @@ def test_one_step_equals_hmmlearns():
     speech = read_features(
         segjax.corpus_from_arrays(arrays).utterances, toy.model().front_end, [], "given", None
     )
-    excerpts = [Excerpt(i, 0, len(a), network) for i, a in enumerate(arrays)]
+    cuts = [Cut(i, 0, len(a), network) for i, a in enumerate(arrays)]
     options = ModelOptions(variance_floor=1e-6)
     model = dataclasses.replace(
         toy.model(), inventory=inventory, parameters=parameters, options=options
     )
-    new, likelihood, _ = em.maximise(
-        model.density, parameters, *expectations(model, speech, excerpts)
-    )
+    new, likelihood, _ = em.maximise(model.density, parameters, *expectations(model, speech, cuts))
 
     assert likelihood * len(data[0]) == pytest.approx(before, rel=1e-5)
     np.testing.assert_allclose(new.emission[0].weight, peer.weights_, atol=1e-4)
@@ -133,11 +131,11 @@ def test_degree_zero_is_the_conventional_model():
 def test_statistics_do_not_depend_on_order_or_batch_size(monkeypatch):
     model = toy.model()
     speech = read_features(toy.unseen().utterances, model.front_end, [], "given", None)
-    excerpts = transcript_excerpts(speech, model.inventory)
-    together = expectations(model, speech, excerpts)
+    cuts = transcript_cuts(speech, model.inventory)
+    together = expectations(model, speech, cuts)
     monkeypatch.setattr(blocks, "_MOST_ON_A_CPU", 128)
     assert len(blocks.Blocks(speech)) > 3
-    assert_close(expectations(model, speech, excerpts[::-1]), together, 1e-4)
+    assert_close(expectations(model, speech, cuts[::-1]), together, 1e-4)
 
 
 @pytest.mark.parametrize("family", ["gmm", "segmental", "variable"])
@@ -148,7 +146,7 @@ def test_utterances_end_to_end_give_the_statistics_of_separate_ones(family, capl
         dataclasses.replace(words[0], id=f"odd{len(x)}", features=x) for x in (long, short)
     )
     speech = read_features(words, model.front_end, list(model.condition_ranges), "given", None)
-    total, frames, sums = expectations(model, speech, transcript_excerpts(speech, model.inventory))
+    total, frames, sums = expectations(model, speech, transcript_cuts(speech, model.inventory))
     graphs = [segjax.transcript_graph(model, u.words) for u in words[:-1]]
     padded = np.stack([np.pad(u.features, ((0, 60 - len(u.features)), (0, 0))) for u in words[:-1]])
     lengths = speech.features.lengths[:-1]
@@ -166,7 +164,7 @@ def test_viterbi_statistics_count_the_frames_of_the_best_paths(family):
     model, words = toy.model(family), toy.unseen().utterances[:3]
     speech = read_features(words, model.front_end, [], "given", None)
     total, _, sums = expectations(
-        model, speech, transcript_excerpts(speech, model.inventory), trellis.MAX
+        model, speech, transcript_cuts(speech, model.inventory), trellis.MAX
     )
     scores, counts = [], np.zeros(model.num_states)
     for utterance in words:

@@ -16,7 +16,8 @@ from segjax.batching import blocks
 from segjax.graphs.inventory import SILENCE
 from segjax.graphs.tree import word_positions
 from segjax.search import banded
-from segjax.tasks import DecoderOptions, model_features
+from segjax.tasks.features import model_features
+from segjax.tasks.options import DecoderOptions
 from segjax.training import checkpoints, em, job
 from tests import toy
 

@@ -70,7 +70,7 @@ def read(path: Path, reading: Reading, split: str) -> Corpus:
 
 
 def read_pair(audio: Path, reading: Reading) -> Corpus:
-    """One recording, with `reading.transcript`."""
+    """Returns one recording, with `reading.transcript`."""
     text = reading.transcript or ""
     if audio.is_dir() or audio.suffix.lower() in TRANSCRIPT_SUFFIXES:
         raise InputError(f"{audio}: is no recording; give the audio file first, and then its text")
@@ -83,7 +83,10 @@ def read_pair(audio: Path, reading: Reading) -> Corpus:
 
 
 def _names_a_file(text: str) -> bool:
-    """A name that is mistyped must not be taken for the words."""
+    """Returns whether the text looks like a file's name.
+
+    A name that is mistyped must not be taken for the words.
+    """
     with suppress(OSError, ValueError):  # words may be too long for a name
         if as_path(text).is_file():
             return True
@@ -153,7 +156,9 @@ def _read_recordings(
 
 
 def _described(recordings: list[Path], names: list[str], has_text: bool) -> tuple[str, list[dict]]:
-    """The layout, and what each recording's place says of it: its split, and label or speaker."""
+    """Returns the layout, and what each recording's place says of it: its split, and label or
+    speaker.
+    """
     folders = [tuple(name.split("/")[:-1]) for name in names]
     digits = [match for file in recordings if (match := _FSDD.fullmatch(file.name))]
     if len(digits) == len(names) and len(set(folders)) == 1 and not has_text:
@@ -185,13 +190,16 @@ def _described(recordings: list[Path], names: list[str], has_text: bool) -> tupl
 
 
 def _shared(paths: Sequence[tuple[str, ...]]) -> tuple[str, ...]:
-    """The folders with which all of these start."""
+    """Returns the folders with which all of these start."""
     pairs = zip(min(paths), max(paths), strict=False)
     return tuple(first for first, _ in takewhile(lambda pair: pair[0] == pair[1], pairs))
 
 
 def _recordings(files: list[Path]) -> list[Path]:
-    """A video or a phone's file gives way to a plain sound file of the same name."""
+    """Returns the files that are recordings.
+
+    A video or a phone's file gives way to a plain sound file of the same name.
+    """
     plain = {(file.parent, stem_of(file)) for file in _with_suffix(files, SOUND_SUFFIXES)}
     return [
         file
@@ -203,7 +211,7 @@ def _recordings(files: list[Path]) -> list[Path]:
 def _walk(
     folder: Path, above: tuple[Path, ...], reading: Reading, tables: list[Path]
 ) -> Iterator[Path]:
-    """Visible files in order, through links but never round a loop of them.
+    """Yields visible files in order, through links but never round a loop of them.
 
     A folder's manifests go to `tables`, and speak for all that is below it.
     """
@@ -232,7 +240,10 @@ def _with_suffix(files: Sequence[Path], suffixes: tuple[str, ...]) -> list[Path]
 def _with_transcripts(
     whole: Utterance, files: list[Path], reading: Reading, lost: dict[str, str]
 ) -> list[Utterance]:
-    """Text, labels and a TextGrid add to each other. Any other two have to agree."""
+    """Returns a recording's utterances.
+
+    Text, labels and a TextGrid add to each other. Any other two have to agree.
+    """
     parts = [whole]
     for previous, file in zip([None, *files], files, strict=False):
         before, kind = parts, file.suffix.lower()

@@ -78,7 +78,7 @@ def read(path: Path, reading: Reading) -> Corpus | None:
 
 
 def _read_table(path: Path, encoding: str | None) -> dict[str, _Entry]:
-    """Lines of `key value`. Empty if there is no such file."""
+    """Returns lines of `key value`. Empty if there is no such file."""
     table: dict[str, _Entry] = {}
     for number, line in enumerate(read_lines(path, encoding) if path.exists() else (), 1):
         if not line.strip():
@@ -98,7 +98,10 @@ def _from_audio(
     piped = lru_cache(maxsize=2)(piped_audio)  # a recording's segments come one after another
 
     def part(name: str, entry: _Entry, channel: int = 0, **fields: Any) -> Utterance:
-        """Kaldi takes the first channel, unless a segment names another."""
+        """Returns one segment as an utterance.
+
+        Kaldi takes the first channel, unless a segment names another.
+        """
         if entry.is_pipe:
             audio = partial(piped, entry.value[:-1], entry.origin, channel)
             return Utterance(name, audio=audio, channel=channel, **fields)
@@ -126,7 +129,10 @@ def _from_audio(
 
 
 def _locate(name: str, folder: Path) -> Path:
-    """Kaldi's paths are relative to the recipe, which holds `data/NAME`, or to where it is run."""
+    """Returns the place of a listed file.
+
+    Kaldi's paths are relative to the recipe, which holds `data/NAME`, or to where it is run.
+    """
     bases = (folder, folder.resolve().parent.parent, Path.cwd())
     candidates = [as_path(name) if is_url(name) else b / name.replace("\\", "/") for b in bases]
     return next((file for file in candidates if file.is_file()), candidates[0])

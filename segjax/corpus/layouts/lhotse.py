@@ -27,7 +27,7 @@ class _Source(NamedTuple):
 
 
 def lists_speech(columns: Collection[str]) -> bool:
-    """Whether a row is a cut or a supervision."""
+    """Returns whether a row is a cut or a supervision."""
     is_supervision = {"id", "recording_id", "start", "duration"} <= set(columns)
     is_cut = "supervisions" in columns or "tracks" in columns
     return is_cut or (is_supervision and "storage_type" not in columns)
@@ -36,7 +36,7 @@ def lists_speech(columns: Collection[str]) -> bool:
 def converter(
     path: Path, sample: list[Row], split: str | None, reading: Reading
 ) -> Callable[[Row, str], list[Utterance]]:
-    """What makes the utterances of each row of `path`, given its first rows."""
+    """Returns what makes the utterances of each row of `path`, given its first rows."""
     listed = _recordings_beside(path, reading) if "recording_id" in sample[0] else {}
 
     def sources_of(row: Row) -> tuple[_Source, ...]:
@@ -82,7 +82,10 @@ def converter(
 
 
 def _sources(recording: Row) -> tuple[_Source, ...]:
-    """Empty for a recording that is malformed, or that only Lhotse can make."""
+    """Returns a recording's sources.
+
+    They are empty for a recording that is malformed, or that only Lhotse can make.
+    """
     with suppress(KeyError, TypeError, AttributeError):
         if all(change["name"] == "Resample" for change in recording.get("transforms") or ()):
             return tuple(

@@ -55,7 +55,7 @@ def _read_chapter(
 
 
 def _sexes(path: Path) -> dict[str, str | None]:
-    """Each reader's sex, from lines of `id | sex | part | minutes | name`."""
+    """Returns each reader's sex, from lines of `id | sex | part | minutes | name`."""
     lines = read_lines(path) if path.is_file() else []
     rows = (line.split("|") for line in lines if "|" in line and not line.startswith(";"))
     return {row[0].strip(): parse_sex(row[1].strip()) for row in rows}

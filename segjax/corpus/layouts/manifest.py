@@ -65,7 +65,7 @@ def is_table(path: Path) -> bool:
 
 
 def is_manifest(path: Path, reading: Reading) -> bool:
-    """Whether a file found in a folder lists recordings with their transcripts."""
+    """Returns whether a file found in a folder lists recordings with their transcripts."""
     is_named = bool(re.search("manifest|metadata", name := path.name.lower()) or _SPLIT.match(name))
     if not is_table(path) or (".txt" in name and not is_named):
         return False
@@ -81,7 +81,7 @@ def is_manifest(path: Path, reading: Reading) -> bool:
 
 
 def read(path: Path, reading: Reading, split: str) -> Corpus | None:
-    """One table, or a folder's manifest.csv or manifest.tsv."""
+    """Returns one table, or a folder's manifest.csv or manifest.tsv."""
     if not path.is_dir():
         return read_tables(path.parent, [path], reading, split) if is_table(path) else None
     named = [file for name in _OURS if (file := path / name).is_file()]
@@ -91,7 +91,10 @@ def read(path: Path, reading: Reading, split: str) -> Corpus | None:
 
 
 def read_tables(root: Path, files: Sequence[Path], reading: Reading, wanted: str) -> Corpus:
-    """The tables under `root` as one corpus. Where there are several, their names give splits."""
+    """Returns the tables under `root` as one corpus.
+
+    Where there are several, their names give splits.
+    """
     utterances: list[Utterance] = []
     earlier: dict[str, Utterance] = {}
     rejected: dict[str, str] = {}
@@ -116,7 +119,7 @@ def read_tables(root: Path, files: Sequence[Path], reading: Reading, wanted: str
 
 
 def _of_split(root: Path, files: Sequence[Path], wanted: str) -> list[tuple[Path, str | None]]:
-    """The tables that may hold the wanted split, each with the split that its name gives."""
+    """Returns the tables that may hold the wanted split, each with the split that its name gives."""
     if len(files) == 1:
         return [(files[0], None)]
     places = ("/".join(file.parts[len(root.parts) :]).lower() for file in files)
@@ -183,7 +186,7 @@ class _Table:
         return found
 
     def _columns(self, names: tuple[str, ...]) -> tuple[dict[Any, str], list[str]]:
-        """The column that has each role, and the further columns."""
+        """Returns the column that has each role, and the further columns."""
         roles = {name: name for name in names if name in _COLUMNS}
         for name in names:
             role = _ROLES.get(name)
@@ -254,7 +257,7 @@ class _Table:
     def _conditions(
         self, row: dict[str, Any], names: list[str], origin: str
     ) -> Iterator[tuple[str, float]]:
-        """The further columns that hold numbers. `snr` must."""
+        """Yields the further columns that hold numbers. `snr` must."""
         for name in names:
             try:
                 if name not in self.ignored and row[name] != "":
@@ -265,7 +268,10 @@ class _Table:
                 self.ignored[name] = error
 
     def _settle_numbers(self, found: list[Utterance]) -> None:
-        """Only the whole of a column shows whether it holds numbers, and how they are written."""
+        """Reads the columns of numbers.
+
+        Only the whole of a column shows whether it holds numbers, and how they are written.
+        """
         for name, column in self.numbers.items():
             try:
                 column.refuse_doubt()

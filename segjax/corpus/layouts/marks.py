@@ -20,7 +20,7 @@ SILENCE_LABELS = frozenset({"sil", "sp", "pau", "h#", "<sil>", "!sil", "<s>", "<
 def levels_of(
     tiers: Mapping[str, tuple[Span, ...]], path: Path, reading: Reading
 ) -> dict[str, Labels]:
-    """One speaker's tiers by level: "words", "phones", or "auto" if it is not known."""
+    """Returns one speaker's tiers by level: "words", "phones", or "auto" if it is not known."""
     named = [
         (level, spans)
         for level, hint in (("words", "word"), ("phones", "phon"))
@@ -40,7 +40,7 @@ def levels_of(
 
 
 def with_labels(utterance: Utterance, levels: Mapping[str, Labels]) -> Utterance:
-    """Add marks, and words where there is no transcript. Times count from the file's start."""
+    """Adds marks, and words where there is no transcript. Times count from the file's start."""
     for level, labels in levels.items():
         spans = _within(labels.spans, utterance.start or 0.0, utterance.end or math.inf)
         names = [span.label for span in spans] if labels.spans else labels.names
@@ -66,14 +66,14 @@ def with_labels(utterance: Utterance, levels: Mapping[str, Labels]) -> Utterance
 
 
 def marked_corpus(utterances: Sequence[Utterance], layout: str, rejected: dict[str, str]) -> Corpus:
-    """A corpus whose silence labels are the customary ones that its marks use."""
+    """Returns a corpus whose silence labels are the customary ones that its marks use."""
     used = {span.label for u in utterances for span in u.word_marks + u.phone_marks}
     silences = frozenset(label for label in used if label.lower() in SILENCE_LABELS)
     return Corpus(tuple(utterances), silence_labels=silences, unpaired=rejected, layout=layout)
 
 
 def _within(spans: Iterable[Span], start: float, end: float) -> tuple[Span, ...]:
-    """The spans whose middle is between `start` and `end`, clipped and timed from `start`."""
+    """Returns the spans whose middle is between `start` and `end`, clipped and timed from `start`."""
     return tuple(
         Span(span.label, max(span.start, start) - start, min(span.end, end) - start)
         for span in spans

@@ -25,18 +25,18 @@ _LANGUAGE = re.compile(r"\.[a-z]{2,3}([-_]\w+)*$")  # as in talk.en-GB.srt
 
 
 def stem_of(file: Path) -> str:
-    """The name without its suffix. Some programs save a name's accents decomposed."""
+    """Returns the name without its suffix. Some programs save a name's accents decomposed."""
     return unicodedata.normalize("NFC", file.stem)
 
 
 def _names(recording: Path) -> tuple[str, ...]:
-    """Its transcripts' stems. Some programs write a.wav.txt, and VCTK has a_mic1.flac."""
+    """Returns its transcripts' stems. Some programs write a.wav.txt, and VCTK has a_mic1.flac."""
     stem = stem_of(recording)
     return stem, stem + recording.suffix, re.sub(r"_mic\d$", "", stem)
 
 
 def paired(files: Sequence[Path], recordings: Sequence[Path]) -> dict[Path, list[Path]]:
-    """The transcripts of each recording that has some, in the order of TRANSCRIPT_SUFFIXES."""
+    """Returns the transcripts of each recording that has some, in the order of TRANSCRIPT_SUFFIXES."""
     found: dict[Path, list[Path]] = defaultdict(list)
     homes = {file.parts[:-1] for file in recordings}
     stems = {name for file in recordings for name in _names(file)}
@@ -63,7 +63,9 @@ def paired(files: Sequence[Path], recordings: Sequence[Path]) -> dict[Path, list
 
 
 def _recording_of(transcript: Path, stems: set[str]) -> str:
-    """Its own stem, or else that less a subtitle's language, or the one that an ELAN file names."""
+    """Returns its own stem, or else that less a subtitle's language, or the one that an ELAN file
+    names.
+    """
     stem, kind = stem_of(transcript), transcript.suffix.lower()
     if stem in stems or kind not in (".srt", ".vtt", ".eaf"):
         return stem
@@ -72,7 +74,7 @@ def _recording_of(transcript: Path, stems: set[str]) -> str:
 
 
 def lists_recordings(file: Path, stems: set[str], reading: Reading) -> bool:
-    """Whether most of a file's first lines name a recording, and say more than where it is."""
+    """Returns whether most of a file's first lines name a recording, and say more than where it is."""
     with suppress(InputError):
         lines = [line for line in islice(stream_lines(file, reading.encoding), 50) if line.strip()]
         cells = [re.split(r"""[\s,;|()<>="']+""", line.strip(" ()")) for line in lines]
@@ -94,7 +96,9 @@ def may_hold_transcripts(file: Path, stems: set[str], reading: Reading) -> bool:
 
 
 def read_list(file: Path, stems: set[str], reading: Reading) -> dict[str, Labels]:
-    """The entries of a file such as transcripts.txt: `id words`, `words (id)` or Festival's."""
+    """Returns the entries of a file such as transcripts.txt: `id words`, `words (id)` or
+    Festival's.
+    """
     if not (_LIST.search(file.name) and lists_recordings(file, stems, reading)):
         return {}
     lines = list(enumerate(read_lines(file, reading.encoding), 1))
@@ -120,7 +124,7 @@ def by_stem(entries: Mapping[str, Labels]) -> dict[str, dict[str, Labels]]:
 
 
 def entries_for(name: str, index: Mapping[str, Mapping[str, Labels]]) -> list[Labels]:
-    """A list's entry for a recording, if any: the one whose name agrees in its folders."""
+    """Returns a list's entry for a recording, if any: the one whose name agrees in its folders."""
     found = [
         labels
         for listed, labels in index.get(name.rpartition("/")[2], {}).items()

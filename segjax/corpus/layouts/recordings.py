@@ -41,7 +41,10 @@ _SEXES |= {"m": "m", "male": "m", "male_masculine": "m"}
 
 
 def utterance_from_file(name: str, file: Path | str, **fields: Any) -> Utterance:
-    """An utterance of audio or of features, as `file` holds; neither is read until needed."""
+    """Returns an utterance of audio or of features, as `file` holds.
+
+    Neither is read until needed.
+    """
     start, end, origin = fields.get("start") or 0.0, fields.get("end"), fields.get("origin")
     if start < 0 or (end is not None and end <= start):
         raise InputError(f"{origin}: needs 0 <= start < end, not {start} and {end}")
@@ -58,7 +61,7 @@ def utterance_from_file(name: str, file: Path | str, **fields: Any) -> Utterance
 
 
 def joined(folder: Path | str, name: str, origin: str) -> str:
-    """The place of a file that a list in `folder` names."""
+    """Returns the place of a file that a list in `folder` names."""
     name = name.replace("\\", "/")
     if name[1:3] == ":/" and not Path(name).is_absolute():
         raise InputError(f"{origin}: {name} is on a Windows drive; give a relative path")
@@ -67,7 +70,9 @@ def joined(folder: Path | str, name: str, origin: str) -> str:
 
 
 def locator(folder: Path, sample: Sequence[str]) -> Callable[[str, str], str]:
-    """`joined` for the first usual place that has one of the sample's files, with its suffix."""
+    """Returns `joined` for the first usual place that has one of the sample's files, with its
+    suffix.
+    """
     below = [folder / name for name in ("clips", "wavs", "wav", "audio")]
     above = [*folder.absolute().parents][:3]
     names = [
@@ -95,7 +100,7 @@ def piped_audio(command: str, origin: str, channel: int | None) -> Samples:
 
 
 def made_unique(names: Iterable[str]) -> list[str]:
-    """`names`, with #2, #3 ... after each repeat."""
+    """Returns `names`, with #2, #3 ... after each repeat."""
     seen: Counter[str] = Counter()
     unique = []
     for name in names:
@@ -105,12 +110,12 @@ def made_unique(names: Iterable[str]) -> list[str]:
 
 
 def parse_sex(text: str) -> str | None:
-    """`f` or `m` for their usual spellings; any other text as written."""
+    """Returns `f` or `m` for their usual spellings; any other text as written."""
     return _SEXES.get(text.lower(), text or None)
 
 
 def parse_channel(cell: str, origin: str, first: int) -> int:
-    """A channel counted from 0. first: the number that the cell's own count starts from."""
+    """Returns a channel counted from 0. first: the number that the cell's own count starts from."""
     if number := _CHANNEL.fullmatch(cell):
         return int(number[1]) - first
     if cell.lower() not in _SIDES:
@@ -119,7 +124,10 @@ def parse_channel(cell: str, origin: str, first: int) -> int:
 
 
 def children(folder: Path) -> dict[str, Path]:
-    """A folder's visible entries, in order, by lower-case name. Empty if it is no folder."""
+    """Returns a folder's visible entries, in order, by lower-case name.
+
+    Empty if it is no folder.
+    """
     entries = sorted(folder.iterdir()) if folder.is_dir() else []
     return {entry.name.lower(): entry for entry in entries if not entry.name.startswith(".")}
 

@@ -33,7 +33,7 @@ def read(path: Path, reading: Reading) -> Corpus | None:
         tuple(u for file in lists for u in _read_split(file, unspoken, reading.encoding)),
         lexicon=read_lexicon(lexicon_file, reading.encoding) if lexicon_file else None,
         ngram=read_ngram(ngram_file, reading.encoding) if ngram_file else None,
-        silence_labels=frozenset(p for ways in fillers.values() for way in ways for p in way),
+        silence_labels=frozenset(p for prons in fillers.values() for pron in prons for p in pron),
         layout="Sphinx",
     )
 

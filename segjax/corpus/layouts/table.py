@@ -24,7 +24,10 @@ _JSON = json.JSONDecoder(parse_float=str, parse_int=str, parse_constant=lambda _
 
 
 def read_rows(path: Path, names: Collection[str], encoding: str | None) -> tuple[Rows, str]:
-    """A table's rows, read on demand, and its delimiter. The header has the most of `names`."""
+    """Returns a table's rows, read on demand, and its delimiter.
+
+    The header has the most of `names`.
+    """
     lines = enumerate(stream_lines(path, encoding), 1)
     head = list(islice(lines, _HEADER_WITHIN))
     first = next((line.strip() for _, line in head if line.strip()), "")
@@ -69,7 +72,7 @@ def _json_rows(lines: Iterator[tuple[int, str]], path: Path, is_array: bool) -> 
 def _headerless_rows(
     head: list[tuple[int, str]], lines: Iterator[tuple[int, str]], path: Path
 ) -> Rows:
-    """LJSpeech's `id|text|normalised text`. Its quotes are text."""
+    """Returns LJSpeech's `id|text|normalised text`. Its quotes are text."""
     sample = [line.split("|") for _, line in head if line.count("|") > 1]
     if sample and all(re.fullmatch(r"\S*\d\s*", c[-1]) and " " in c[1].strip() for c in sample):
         raise Ambiguous(
@@ -121,7 +124,10 @@ def _delimited_rows(
 def _quoted_cells(
     line: str, following: Iterator[tuple[int, str]], delimiter: str, width: int
 ) -> tuple[list[str], int]:
-    """The cells, and how many more lines they take. No cells if a quote swallows the next row."""
+    """Returns the cells, and how many more lines they take.
+
+    No cells if a quote swallows the next row.
+    """
     ended = (text.rstrip(" ") + "\n" for _, text in chain([(0, line)], following))
     reader = csv.reader(ended, delimiter=delimiter, skipinitialspace=True, strict=True)
     try:
@@ -148,7 +154,10 @@ class NumberColumn:
         return number
 
     def refuse_doubt(self) -> None:
-        """Before three digits, the mark that the other cells do not use may be for thousands."""
+        """Refuses a number that could be read in two ways.
+
+        Before three digits, the mark that the other cells do not use may be for thousands.
+        """
         uses_commas = (True, False) in self._first
         is_european = self.delimiter == ";" and (False, False) not in self._first
         if (uses_commas or not is_european) and (

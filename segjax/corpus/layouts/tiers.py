@@ -47,7 +47,7 @@ _CUE_MARGIN = 1.0  # seconds by which speech may run over a subtitle's times
 def with_tiers(
     whole: Utterance, path: Path, reading: Reading, rejected: dict[str, str]
 ) -> list[Utterance]:
-    """A recording with the marks of its words and phones, or cut into its sentences."""
+    """Returns a recording with the marks of its words and phones, or cut into its sentences."""
     kind, tiers = path.suffix.lower(), _read_tiers(path, reading, rejected)
     whole = replace(whole, annotation=str(path) if kind in (".eaf", ".textgrid") else None)
     filled = [tier for tier in tiers if _spoken(tier)]
@@ -75,7 +75,7 @@ def with_tiers(
 
 
 def read_levels(path: Path, reading: Reading) -> dict[str, Labels]:
-    """The labels of a .lab or of one speaker's tiers, by level."""
+    """Returns the labels of a .lab or of one speaker's tiers, by level."""
     if path.suffix.lower() not in TIER_SUFFIXES:
         return {reading.label_level: read_lab(path, reading.encoding)}
     faults: dict[str, str] = {}
@@ -112,14 +112,20 @@ def _seconds_of_each(tier: Tier) -> float:
 
 
 def _is_marks(tier: Tier) -> bool:
-    """Whether it marks words or phones. In ELAN, those under a sentence seldom have times."""
+    """Returns whether it marks words or phones.
+
+    In ELAN, those under a sentence seldom have times.
+    """
     if _OF_PHONES.search(tier.name) and _words_in_each(tier) < 2:
         return tier.root == tier.name and _seconds_of_each(tier) <= _LONGEST_WORD
     return tier.root == tier.name and "word" in tier.name.lower() and _words_in_each(tier) < 3
 
 
 def _are_sentences(tier: Tier, reading: Reading, kind: str) -> bool:
-    """A lone tier may mark words too, and a word may hold a space, as `zoom in` does."""
+    """Returns whether a tier's labels are sentences.
+
+    A lone tier may mark words too, and a word may hold a space, as `zoom in` does.
+    """
     return reading.label_level == "sentences" or (
         reading.label_level == "auto"
         and (
@@ -133,7 +139,9 @@ def _are_sentences(tier: Tier, reading: Reading, kind: str) -> bool:
 
 
 def _of_speech(tiers: Sequence[Tier], path: Path) -> list[Tier]:
-    """One tier for each speaker: no translation, remarks or second spelling of the same speech."""
+    """Returns one tier for each speaker: no translation, remarks or second spelling of the same
+    speech.
+    """
 
     def rank(tier: Tier) -> tuple[bool, bool]:
         return bool(_OF_SPEECH.search(tier.name)), tier.root == tier.name
@@ -153,7 +161,10 @@ def _of_speech(tiers: Sequence[Tier], path: Path) -> list[Tier]:
 
 
 def _are_rivals(a: Tier, b: Tier) -> bool:
-    """Whether two tiers are about the same speech. Two people do not share most boundaries."""
+    """Returns whether two tiers are about the same speech.
+
+    Two people do not share most boundaries.
+    """
     if a.root == b.root or (a.speaker and b.speaker):
         return a.root == b.root or a.speaker == b.speaker
     ours, theirs = (
@@ -173,7 +184,7 @@ def _sentences(whole: Utterance, tiers: Sequence[Tier], path: Path) -> Iterator[
 
 
 def _widened(cues: list[Utterance]) -> list[Utterance]:
-    """The cues in order, each with up to half of the pause on either side."""
+    """Returns the cues in order, each with up to half of the pause on either side."""
     cues = sorted(cues, key=lambda cue: cue.start or 0)
     starts, ends = [cue.start or 0.0 for cue in cues], [cue.end or 0.0 for cue in cues]
     length = recording_length(str(cues[0].audio))
@@ -203,7 +214,7 @@ def _by_speaker(marks: dict[str, tuple[Span, ...]]) -> dict[str, dict[str, tuple
 def _marked(
     whole: Utterance, speaker: str, own: dict[str, tuple[Span, ...]], path: Path, reading: Reading
 ) -> Utterance:
-    """One of several speakers whose words are marked, from the first mark to the last."""
+    """Returns one of several speakers whose words are marked, from the first mark to the last."""
     spans = [span for spans in own.values() for span in spans]
     part = _part(whole, speaker, True, min(s.start for s in spans), max(s.end for s in spans))
     return with_labels(replace(part, words=None), levels_of(own, path, reading))

@@ -66,7 +66,10 @@ def read(path: Path, reading: Reading) -> Corpus | None:
 
 
 def fold(marks: Sequence[Span]) -> tuple[Span, ...]:
-    """Fold 61 labels to 48. The glottal stop `q` has no class, so its time joins the next phone."""
+    """Folds 61 labels to 48.
+
+    The glottal stop `q` has no class, so its time joins the next phone.
+    """
     kept = [mark for mark in marks if mark.label != "q"]
     if not kept:
         return ()
@@ -79,7 +82,7 @@ def fold(marks: Sequence[Span]) -> tuple[Span, ...]:
 
 
 def read_marks(path: Path, rate: int) -> tuple[Span, ...]:
-    """Read a .phn or .wrd file: lines of `start end label`, in samples."""
+    """Reads a .phn or .wrd file: lines of `start end label`, in samples."""
     marks = []
     for number, line in enumerate(read_lines(path), 1):
         match = _MARK.fullmatch(line.strip())
@@ -91,7 +94,7 @@ def read_marks(path: Path, rate: int) -> tuple[Span, ...]:
 
 
 def read_dictionary(path: Path, folding: Mapping[str, str]) -> Lexicon:
-    """Read lines of `word  /phones/`, without stress. `live~v` and `mr.` become `live` and `mr`."""
+    """Reads lines of `word /phones/`, without stress. `live~v` and `mr.` become `live` and `mr`."""
     pronunciations = []
     for number, line in enumerate(read_lines(path), 1):
         if not line.strip() or line.startswith(";"):

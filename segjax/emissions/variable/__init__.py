@@ -62,7 +62,7 @@ def update(parameters: Polynomials, statistics: Any, options: Options) -> Polyno
 def initialise(
     gaussians: gmm.Gaussians, alignment: Alignment, options: Options, rng: np.random.Generator
 ) -> Polynomials:
-    """The conventional model, with every term but the constant at zero."""
+    """Returns the conventional model, with every term but the constant at zero."""
     states, variables = len(gaussians.weight), len(options.variables)
     named = alignment.conditions[:, :variables]
     is_audio = alignment.conditions.shape[1] > variables
@@ -88,7 +88,10 @@ def initialise(
 
 
 def _joined_units(owners: np.ndarray) -> np.ndarray:
-    """[S] a number for each state's unit. Units that have a state in common count as one."""
+    """Returns [S] a number for each state's unit.
+
+    Units that have a state in common count as one.
+    """
     group = np.arange(owners.shape[1])
     for states in filter(np.any, owners):
         group[np.isin(group, group[states])] = group[states].min()
@@ -98,7 +101,10 @@ def _joined_units(owners: np.ndarray) -> np.ndarray:
 def split(
     parameters: Polynomials, frames: np.ndarray, wanted: np.ndarray, options: Options
 ) -> Polynomials:
-    """Twins keep their parent's curve, so they divide the speech and not the conditions."""
+    """Returns more components.
+
+    Twins keep their parent's curve, so they divide the speech and not the conditions.
+    """
     parent, weight, side = mixtures.plan_split(
         parameters.weight, frames, wanted, options.min_frames
     )
@@ -117,7 +123,7 @@ def sample(
 
 
 def apply_step(parameters: Polynomials, step: Polynomials) -> Polynomials:
-    """Only the constants move, which keeps tied terms tied."""
+    """Returns the moved curves. Only the constants move, which keeps tied terms tied."""
     deviation = jnp.exp(parameters.log_variance[..., 0] / 2)
     return parameters._replace(
         weight=mixtures.step_weights(parameters.weight, step.weight),
@@ -140,7 +146,9 @@ def count(parameters: Polynomials, options: Options) -> int:
 
 
 def defaults_for(given: Mapping[str, Any], sentences: bool) -> Mapping[str, Any]:
-    """Without a prior, or with the damping or tying that it replaces, the form is the paper's.
+    """Returns the defaults of the form with a prior.
+
+    Without a prior, or with the damping or tying that it replaces, the form is the paper's.
 
     A single word's frames say less than as many of a sentence's, so its prior is stronger, and long
     training overfits. Its background, once the mean is subtracted, tells of the word as much as of

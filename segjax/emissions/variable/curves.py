@@ -76,13 +76,15 @@ class Polynomials(NamedTuple):
 
 
 def basis(parameters: Polynomials, conditions: Array, degree: int) -> Array:
-    """[K] the monomials of the conditions [C], which the pitch and the background may follow."""
+    """Returns [K] the monomials of the conditions [C], which the pitch and the background may
+    follow.
+    """
     low, high = parameters.low.value, parameters.high.value
     return monomials(to_unit_range(conditions[..., : len(low)], low, high), degree)
 
 
 def terms(parameters: Polynomials, conditions: Array, options: Options) -> tuple[Array, Array]:
-    """φ of the means [P, F] and of the log variances [Q].
+    """Returns φ of the means [P, F] and of the log variances [Q].
 
     The terms are the monomials, then any of the background, then any of the pitch. If only the
     named conditions are given, the background and the pitch are the usual ones.
@@ -91,35 +93,38 @@ def terms(parameters: Polynomials, conditions: Array, options: Options) -> tuple
         basis(parameters, conditions, degree)
         for degree in (options.degree, options.variance_degree)
     )
-    size, heard = parameters.mean.shape[-2], conditions[len(parameters.low.value) :]
+    size, measured = parameters.mean.shape[-2], conditions[len(parameters.low.value) :]
     rows = [jnp.broadcast_to(of_mean[:, None], (len(of_mean), size))]
     if parameters.usual is not None:
         usual, unusual = parameters.usual.value, jnp.zeros(1 + size)
-        if len(heard):
-            unusual = (heard[-1 - size :] - (usual[:, :-1] * of_mean).sum(1)) * usual[:, -1]
+        if len(measured):
+            unusual = (measured[-1 - size :] - (usual[:, :-1] * of_mean).sum(1)) * usual[:, -1]
             unusual = jnp.clip(unusual, -_FURTHEST, _FURTHEST)
         rows += [jnp.full(size, unusual[0]), unusual[1:]]
         of_variance = jnp.append(of_variance, unusual[0])
     if parameters.voices is not None:
         rows.append(
-            jnp.full(size, _octaves(heard[0], *parameters.voices.value) if len(heard) else 0)
+            jnp.full(size, _octaves(measured[0], *parameters.voices.value) if len(measured) else 0)
         )
     return jnp.vstack(rows), of_variance
 
 
 def _octaves(pitch: Array, low: Array, usual: Array, high: Array) -> Array:
-    """How far a pitch lies above the usual one. An utterance without a pitch counts as usual."""
+    """Returns how far a pitch lies above the usual one.
+
+    An utterance without a pitch counts as usual.
+    """
     return jnp.where(pitch > 0, jnp.log2(jnp.clip(pitch, low, high) / usual), 0)
 
 
 def orders(parameters: Polynomials, coefficients: Array, degree: int) -> np.ndarray:
-    """The degree of each term but the constant. Those after the monomials are linear."""
+    """Returns the degree of each term but the constant. Those after the monomials are linear."""
     own = exponents(len(parameters.low.value), degree).sum(1)[1:]
     return np.append(own, np.ones(coefficients.shape[-1] - 1 - len(own), int))
 
 
 def instantiate(parameters: Polynomials, conditions: Array, options: Options) -> gmm.Gaussians:
-    """The ordinary Gaussian mixtures for one environment [C]."""
+    """Returns the ordinary Gaussian mixtures for one environment [C]."""
 
     def value(coefficients: Array, phi: Array) -> Array:
         # On a CPU a few terms add three times faster written out than as a reduction.
@@ -131,18 +136,20 @@ def instantiate(parameters: Polynomials, conditions: Array, options: Options) ->
 
 
 def usual_background(parameters: Polynomials, conditions: np.ndarray, options: Options) -> Shared:
-    """`Polynomials.usual`, by least squares on the rows [n, ... + 1 + F] of the training set."""
+    """Returns `Polynomials.usual`, by least squares on the rows [n, ... + 1 + F] of the training
+    set.
+    """
     rows = np.unique(conditions, axis=0)
     known = np.asarray(basis(parameters, jnp.asarray(rows), options.degree), float)
-    heard = rows[:, -1 - parameters.mean.shape[-2] :]
-    fit = np.linalg.lstsq(known, heard, rcond=1e-4)[0]
-    deviation = (heard - known @ fit).std(0)
+    measured = rows[:, -1 - parameters.mean.shape[-2] :]
+    fit = np.linalg.lstsq(known, measured, rcond=1e-4)[0]
+    deviation = (measured - known @ fit).std(0)
     factor = np.where(deviation > 1e-4, 0.5 / np.maximum(deviation, 1e-4), 0)
     return Shared(jnp.asarray(np.column_stack([fit.T, factor]), jnp.float32))
 
 
 def voices_of(pitches: np.ndarray) -> Shared:
-    """`Polynomials.voices`, from the pitch [n] of each training frame's utterance."""
+    """Returns `Polynomials.voices`, from the pitch [n] of each training frame's utterance."""
     voiced = pitches[pitches > 0] if pitches.any() else np.ones(1)
     # The few lowest and highest are mostly errors of an octave.
     return Shared(jnp.asarray(np.percentile(voiced, [1, 50, 99]), jnp.float32))

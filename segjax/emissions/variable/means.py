@@ -13,7 +13,7 @@ _PITCH_FRAMES = 1000.0  # the strongest prior on its term: a voice changes each 
 
 
 def mean_change(parameters: Polynomials, matrix: Array, gradient: Array, options: Options) -> Array:
-    """Eq. 9, A c = b, solved for the change in c. Each feature has a system of its own.
+    """Returns the change in c that solves eq. 9, A c = b. Each feature has a system of its own.
 
     matrix: A, [S, M, F, P, P]. gradient: b − A c at the old c, [S, M, F, P].
     """
@@ -41,7 +41,7 @@ def mean_change(parameters: Polynomials, matrix: Array, gradient: Array, options
 
 
 def _pool(values: Array, parameters: Polynomials) -> Array:
-    """Give each component the sum of values [S, M, ...] over its group."""
+    """Gives each component the sum of values [S, M, ...] over its group."""
     group = parameters.group.astype(jnp.int32)
     totals = jax.ops.segment_sum(values.sum(1), group, len(values))
     return jnp.broadcast_to(totals[group][:, None], values.shape)

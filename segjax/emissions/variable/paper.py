@@ -36,7 +36,7 @@ def accumulate(
 
 
 def update(parameters: Polynomials, statistics: Statistics, options: Options) -> Polynomials:
-    """The means given the old variances, then the variances given the new means."""
+    """Returns the means given the old variances, then the variances given the new means."""
     zeroth, first, second = statistics.weighted.transpose(3, 0, 1, 4, 2)  # each [S, M, F, J]
     variables, degree = len(parameters.low.value), options.degree
     old, matrix = parameters.mean, zeroth[..., product_index(variables, degree, degree)]
@@ -63,7 +63,7 @@ def update(parameters: Polynomials, statistics: Statistics, options: Options) ->
 def _raise_variances(
     parameters: Polynomials, count: Array, errors: Array, options: Options
 ) -> Array:
-    """Raise −½ Σ γ (log σ² + (x − μ)² / σ²): the best common scale, then a safe Newton step."""
+    """Raises −½ Σ γ (log σ² + (x − μ)² / σ²): the best common scale, then a safe Newton step."""
     old, floor = parameters.log_variance, np.log(options.variance_floor)
 
     def lowest(coefficients: Array) -> Array:  # a bound over the range, as |φ| ≤ 1

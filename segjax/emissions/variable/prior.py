@@ -60,7 +60,7 @@ def _symmetric(triangle: Array, size: int) -> Array:
 
 
 def update(parameters: Polynomials, statistics: Statistics, options: Options) -> Polynomials:
-    """The means and the variances' curves each step from the old model."""
+    """Returns the means and the variances' curves each step from the old model."""
     gradient = statistics.gradient.swapaxes(2, 3)
     matrix = _symmetric(statistics.precision, gradient.shape[-1])
     change = mean_change(parameters, matrix, gradient, options)
@@ -76,7 +76,7 @@ def update(parameters: Polynomials, statistics: Statistics, options: Options) ->
 def _log_variances(
     parameters: Polynomials, count: Array, errors: Array, spared: Array, options: Options
 ) -> Array:
-    """A Newton step. Only the constant is floored, so the floor follows the noise.
+    """Returns a Newton step. Only the constant is floored, so the floor follows the noise.
 
     spared: the part of Σ γ (x − μ)² / σ² that the new means remove.
     """

@@ -15,14 +15,17 @@ def solve(matrix: Array, vector: Array) -> Array:
 
 
 def without_constant(matrix: Array, gradient: Array) -> tuple[Array, Array]:
-    """The system [..., P, P], [..., P] for the later terms, with the first always at its best."""
+    """Returns the system [..., P, P], [..., P] for the later terms, with the first always at its
+    best.
+    """
     corner, edge = jnp.maximum(matrix[..., 0, :1], NO_DATA), matrix[..., 0, 1:]
     reduced = matrix[..., 1:, 1:] - edge[..., None] * (edge / corner)[..., None, :]
     return reduced, gradient[..., 1:] - edge * gradient[..., :1] / corner
 
 
 def traits_of(coefficients: Array, mean: Array) -> Array:
-    """[S, M, F, K] what predicts a component's curve: its own constant, and its mean spectrum.
+    """Returns [S, M, F, K] what predicts a component's curve: its own constant, and its mean
+    spectrum.
 
     Noise draws a feature towards its own value, and the more so where the sound is quiet.
     """
@@ -35,7 +38,7 @@ def traits_of(coefficients: Array, mean: Array) -> Array:
 def towards_prior(
     old: Array, curvature: Array, gradient: Array, strength: Array, traits: Array, frames: float
 ) -> Array:
-    """The Newton step of the log posterior, for all terms but the constant.
+    """Returns the Newton step of the log posterior, for all terms but the constant.
 
     frames: the evidence that `strength` stands for.
     """
@@ -46,7 +49,7 @@ def towards_prior(
 def shrunk(
     matrix: Array, target: Array, strength: Array, traits: Array, share: float = 1.0
 ) -> Array:
-    """[S, M, F, P] the coefficients c that, with a rule B for each feature, maximise
+    """Returns [S, M, F, P] the coefficients c that, with a rule B for each feature, maximise
 
         Σ_sm  bᵀc − ½ cᵀAc − ½ (c − Bx)ᵀ Λ (c − Bx)  −  ½ Σ_k B_kᵀ Λ̄ B_k
 

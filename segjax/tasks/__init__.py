@@ -1,0 +1,1 @@
+"""What every task does first: set the model's switches, and read the speech as it was trained."""
