@@ -48,7 +48,9 @@ def with_adapted_means(model: Model, speech: FeatureSet) -> FeatureSet:
 
 
 def regression_classes(model: Model) -> np.ndarray:
-    """Returns [S] a class for each state, by clustering their means; −1 for silence, which stays."""
+    """Returns [S] a class for each state, by clustering their means; −1 for silence,
+    which stays.
+    """
     weight, mean, _ = jax.device_get(model.parameters.emission[0])
     spoken = ~model.inventory.silent
     centres = (weight[..., None] * mean).sum(1, dtype=float)[spoken]

@@ -36,7 +36,9 @@ def with_transforms(model: Model, speech: FeatureSet, first_pass: FirstPass | No
 
 
 def fit_of_narrow(model: Model, speech: FeatureSet) -> float:
-    """Returns the mean log density of the narrow frames in their best states; 0 without Gaussians."""
+    """Returns the mean log density of the narrow frames in their best states;
+    0 without Gaussians.
+    """
     model = speaker_independent(model) if model.adaptation else model
     if model.family != BASELINE:
         return 0.0

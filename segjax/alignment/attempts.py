@@ -112,7 +112,9 @@ def best_attempts(
 
 
 def _doubted(attempt: Attempt, model: Model) -> np.ndarray:
-    """Returns [T] where the path fits badly, or rests in one state of a word as it might in music."""
+    """Returns [T] where the path fits badly, or rests in one state of a word as it
+    might in music.
+    """
     hop, states = model.front_end.hop_seconds, attempt.frames.state
     visit = np.cumsum(np.diff(states, prepend=-1) != 0)
     rests = np.bincount(visit)[visit] * hop > _LONGEST_VISIT

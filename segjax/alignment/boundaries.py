@@ -17,6 +17,7 @@ from segjax import trellis
 from segjax.batching import devices
 from segjax.batching.blocks import SLOT, Block, Frames
 from segjax.batching.rows import Cut
+from segjax.lattices.confidence import acoustic_scale
 from segjax.model import acoustic
 from segjax.model.acoustic import Density, Parameters
 from segjax.model.model import Model
@@ -28,8 +29,9 @@ from segjax.trellis.tiles import scan_tiles
 _MARGIN = SLOT // 2  # frames on either side of a slot, beyond which the best path is trusted
 _SLOTS_AT_ONCE = {True: 16, False: 1024}  # by `is_cpu`
 _UNWEIGHED = 3.0  # frames: the spread of a boundary that has no posterior
-# Frames overlap, so their scores overstate the evidence. Chosen on TIMIT's sa1 and sa2.
-_ACOUSTIC_SCALE = 0.04
+# Frames overlap, so their scores overstate the evidence. This is a factor on the model's acoustic
+# scale, and was chosen on TIMIT's sa1 and sa2.
+_SHARPNESS = 0.64
 
 
 class Posterior(NamedTuple):
@@ -53,7 +55,8 @@ def posteriors(
     if model.parameters.timing.log_duration is None:
         state = by_frame(block, ((cut, states_on(cut, path)) for cut, path in aligned))
         visit = by_frame(block, ((cut, path.entered.cumsum()) for cut, path in aligned))
-        given = (model.parameters, _ACOUSTIC_SCALE, block.frames, state, visit, block.stop)
+        scale = _SHARPNESS * acoustic_scale(model.language.lm_weight)
+        given = (model.parameters, scale, block.frames, state, visit, block.stop)
         shift, spread = jax.device_get(boundary_step(model.density, *given))
     for cut, _ in aligned:
         yield Posterior(*(x[block.rows(cut.utterance)] for x in (shift, spread)))

@@ -78,7 +78,9 @@ def transcript_graph(model: Model, words: str | Sequence[str]) -> Graph:
 
 
 def denominator_graph(model: Model, corpus: Corpus, **options: Any) -> Graph:
-    """Returns for `mmi_loss` a phone n-gram in the model's states, counted as it aligns `corpus`."""
+    """Returns for `mmi_loss` a phone n-gram in the model's states,
+    counted as it aligns `corpus`.
+    """
     model, chosen = configure(model, DecoderOptions, options)
     speech = model_features(model, corpus.utterances, chosen, transcripts)
     words = alignable(model.inventory, dict(enumerate(transcripts(model, speech))))

@@ -54,7 +54,9 @@ class Frames(NamedTuple):
     means: tuple[AnyArray, AnyArray] | None = None
 
     def within(self, frame: AnyArray, rows: AnyArray) -> Array:
-        """Returns the `rows`, with those beyond the utterance that holds `frame` moved to its ends."""
+        """Returns the `rows`, with those beyond the utterance that holds `frame`
+        moved to its ends.
+        """
         return jnp.clip(rows, self.first[frame // SLOT], self.last[frame // SLOT])
 
     def observe(self, rows: Array) -> Observation:
@@ -251,7 +253,9 @@ def _tiles(block: Block) -> tuple[np.ndarray, int]:
 def encode_step(
     density: Density, parameters: Parameters, frames: Frames, firsts: Array, count: Array
 ) -> Array:
-    """Returns [N, F + H] `acoustic.encoded` for a block, in the first `count` rows of its `_tiles`."""
+    """Returns [N, F + H] `acoustic.encoded` for a block, in the first `count` rows
+    of its `_tiles`.
+    """
     (before, after), size = acoustic.context(density), _ENCODED[devices.is_cpu()][0]
 
     def of_tile(first: Array) -> tuple[Array, Array]:

@@ -122,7 +122,9 @@ def over_rows(function: Callable[..., R], counts: jax.Array, *rows: Any) -> R:
 
 
 def in_any_row(condition: jax.Array) -> jax.Array:
-    """Returns, inside `over_rows`, whether the condition holds in any row that runs with this one."""
+    """Returns, inside `over_rows`, whether the condition holds in any row that runs
+    with this one.
+    """
     return condition if is_cpu() else jax.lax.pmax(condition.astype(np.int32), "rows") > 0
 
 

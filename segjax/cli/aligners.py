@@ -55,7 +55,8 @@ class Aligner(NamedTuple):
 def choose_aligner(corpus: Corpus, given: Mapping[str, Any]) -> Aligner:
     transcripts = [u.words for u in corpus.utterances]
     by_letters = given.get("units") == "letters"
-    english = not by_letters and is_english(transcripts)
+    of_audio = all(u.features is None for u in corpus.utterances)
+    english = of_audio and not by_letters and is_english(transcripts)
     if by_letters or not (english or corpus.lexicon):
         if _share_of_enough(corpus, spelling_lexicon(transcripts), _TOKENS_OF_A_LETTER) >= 1:
             return Aligner(_trained_on(corpus, given, units="letters"), True)

@@ -69,7 +69,9 @@ def plan_grids(corpus: Corpus, mirrored: Path | None) -> list[Grid]:
 
 
 def files_of(corpus: Corpus, grids: Sequence[Grid]) -> set[str]:
-    """Returns the TextGrids and pictures that an earlier run may have written of these utterances."""
+    """Returns the TextGrids and pictures that an earlier run may have written of
+    these utterances.
+    """
     ids = [*(u.id for u in corpus.utterances), *corpus.unpaired]
     own = {safe_name(name) + suffix for name in ids for suffix in (".TextGrid", ".png")}
     return (

@@ -15,7 +15,9 @@ _RANGE_DB = 70
 def draw_alignment(
     audio: Samples, tiers: Mapping[str, Sequence[Span]], components: np.ndarray | None
 ) -> Figure:
-    """Draws a spectrogram above the tiers, and below them the winning components if they are given."""
+    """Draws a spectrogram above the tiers, and below them the winning components if
+    they are given.
+    """
     duration = len(audio.values) / audio.rate
     heights = [5] + [1] * len(tiers) + [2] * (components is not None)
     width = float(np.clip(_INCHES_A_SECOND * duration, 6, _WIDEST))

@@ -22,7 +22,6 @@ from segjax.experiments import demo as demonstration
 from segjax.experiments.report import Report
 from segjax.features.settings import FrontEnd
 from segjax.files import new_folder
-from segjax.formats.audio import resample
 from segjax.model.store import ENGLISH, load_model
 from segjax.options import option, select
 from segjax.paths import as_path
@@ -57,11 +56,9 @@ def _align_a_sentence(folder: Path) -> None:
     """
     sentence = synthetic_sentence()
     folder.mkdir()
-    model, audio = load_model(ENGLISH), load_samples(sentence)
-    audio = resample(audio, model.front_end.rate)
-    soundfile.write(folder / "sentence.wav", *audio)
-    corpus = Corpus((dataclasses.replace(sentence, audio=audio),))
-    found = align_corpus(model, corpus, None, {})
+    soundfile.write(folder / "sentence.wav", *load_samples(sentence))
+    corpus = Corpus((sentence,))
+    found = align_corpus(load_model(ENGLISH), corpus, None, {})
     write_alignments(folder, corpus, found, plan_grids(corpus, None), True, None)
 
 

@@ -51,7 +51,9 @@ class Task(NamedTuple):
     unread: dict[str, str]
 
     def in_parts(self, task: Callable[[Corpus], T], corpus: Corpus) -> list[T]:
-        """Returns the results of `resuming.in_parts`, and adds to `unread` what could not be read."""
+        """Returns the results of `resuming.in_parts`, and adds to `unread` what
+        could not be read.
+        """
         results, unread = in_parts(task, corpus, self.given)
         self.unread.update(unread)
         return results

@@ -66,7 +66,9 @@ def distinct(powers: np.ndarray) -> list[int]:
 
 
 def by_channel(utterance: Utterance, channels: Sequence[int]) -> list[Utterance]:
-    """Returns an utterance for each of the channels, by a speaker of its own; or with none, itself."""
+    """Returns an utterance for each of the channels, by a speaker of its own; or with none,
+    itself.
+    """
     return [
         replace(
             utterance,

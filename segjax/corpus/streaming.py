@@ -44,7 +44,9 @@ class Stream:
         return self._digest
 
     def features(self, front_end: FrontEnd) -> tuple[np.ndarray, Survey]:
-        """Returns [T, F] as `compute_features` gives for all the samples at once; and their survey."""
+        """Returns [T, F] as `compute_features` gives for all the samples at once;
+        and their survey.
+        """
         whole = survey(self._resampled(front_end.rate), front_end)
         compute = functools.partial(compute_features, front_end=front_end, surveys=[whole])
         margin, parts = DELTA_REACH * front_end.deltas, []

@@ -9,6 +9,7 @@ from segjax.corpus.synthesiser import RATE, SILENCE, Voice, synthesise
 from segjax.corpus.utterances import Corpus, Utterance
 from segjax.errors import InputError
 from segjax.features.noise import NOISE_COLOURS, active_power, coloured_noise, mix
+from segjax.formats.audio import resample
 from segjax.formats.records import Lexicon, Samples, Span
 
 LEXICON: Lexicon = {
@@ -68,10 +69,15 @@ def synthetic_corpus(
 
 
 def synthetic_sentence() -> Utterance:
-    """Returns seven words in little noise, to try an aligner on."""
-    words = ("mean", "men", "did", "said", "man", "bad", "seed")
-    voice = Voice(pitch=120, formant_scales=np.ones(3), tempo=1.0)
-    return _speak("sentence", words, voice, (35.0, 35.0), np.random.default_rng(0))
+    """Returns seven words at 16 kHz, to try an aligner on."""
+    words = ("mean", "men", "said", "mean", "man", "men", "seed")
+    voice = Voice(pitch=110, formant_scales=np.ones(3), tempo=1.0)
+    rng = np.random.default_rng(0)
+    sentence = _speak("sentence", words, voice, (60.0, 60.0), rng)
+    assert isinstance(sentence.audio, Samples)
+    speech, rate = resample(sentence.audio, 2 * RATE)
+    noise = coloured_noise("white", len(speech), rate, rng)  # which fills the upper band too
+    return replace(sentence, audio=Samples(mix(speech, noise, 30.0, rate), rate), conditions={})
 
 
 def _random_voice(rng: np.random.Generator, variety: float) -> Voice:

@@ -63,13 +63,17 @@ def sample_scores(shapes: Shapes, frames: Array) -> Array:
 
 
 def middles(starts: Array, stop: Array) -> Array:
-    """Returns [L, P] the resampling F(·): the middle frame of each state, from their first frames."""
+    """Returns [L, P] the resampling F(·): the middle frame of each state,
+    from their first frames.
+    """
     lasts = jnp.concatenate([starts[1:], stop[None]]) - 1
     return jnp.maximum(starts + lasts, 0) >> 1  # marks that no path has set are 0
 
 
 def shape_scores(shapes: Shapes, table: Array, unit: Array, frames: Array) -> Array:
-    """Returns [P] log P_s[F(O_r ... O_u)] for P tokens of `unit` [P], sampled at `frames` [L, P]."""
+    """Returns [P] log P_s[F(O_r ... O_u)] for P tokens of `unit` [P], sampled at `frames` [L,
+    P].
+    """
     units, places, size = table.shape[1:]
     rows = (frames * units + unit) * places + np.arange(places)[:, None]
     flat = table.reshape(-1, size)  # whole rows are the fastest thing to gather

@@ -219,7 +219,9 @@ def update(parameters: Indicators, statistics: Statistics, options: Options) -> 
 def initialise(
     gaussians: gmm.Gaussians, alignment: Alignment, options: Options, rng: np.random.Generator
 ) -> Indicators:
-    """Returns section 4's model: a copy of the trained mixture for each v, and one of two starts."""
+    """Returns section 4's model: a copy of the trained mixture for each v,
+    and one of two starts.
+    """
     values, (states, _, size) = options.indicator_values, gaussians.mean.shape
     d = measure(jnp.asarray(alignment.frames), jnp.asarray(alignment.conditions), size, options)
     alignment = alignment._replace(frames=alignment.frames[:, :size])
@@ -251,7 +253,9 @@ def _median_split(
 
 
 def rate_labels(alignment: Alignment, values: int) -> np.ndarray:
-    """Returns [tokens] 0 for the slowest tokens of each unit, up to `values` − 1 for the fastest."""
+    """Returns [tokens] 0 for the slowest tokens of each unit,
+    up to `values` − 1 for the fastest.
+    """
     firsts, lengths = clustering.runs(alignment.opens_unit)
     unit, labels = alignment.unit[firsts], np.zeros(len(firsts), int)
     for members in filter(len, clustering.groups(unit, unit.max() + 1)):

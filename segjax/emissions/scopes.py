@@ -76,7 +76,9 @@ def zeros_for(statistics: Any, states: int, speakers: int) -> Any:
 
 
 def add_rows(sums: Any, rows: Any, states: Array, speaker: Array) -> Any:
-    """Returns `sums` plus B rows of statistics, each for its own `states` [B, n] and `speaker` [B]."""
+    """Returns `sums` plus B rows of statistics, each for its own `states` [B,
+    n] and `speaker` [B].
+    """
 
     def add(old: Any, part: Any) -> Any:
         if isinstance(part, Shared):

@@ -15,12 +15,16 @@ _SUFFICIENT_GAIN = 1e-4
 
 
 def log_posteriors(coefficients: Array, basis: Array) -> Array:
-    """Returns [..., K, G] log S_v at G points, from coefficients [..., K, P] and monomials [G, P]."""
+    """Returns [..., K, G] log S_v at G points, from coefficients [..., K, P] and monomials [G,
+    P].
+    """
     return jax.nn.log_softmax(einsum("...kp,gp->...kg", coefficients, basis), axis=-2)
 
 
 def moments(coefficients: Array, basis: Array, counts: Array) -> Array:
-    """Returns [K, P] eq. 10, Σ_g (γ_g(k) − γ_g S_k(d_g)) φ(d_g), for counts γ_g(k) of shape [K, G]."""
+    """Returns [K, P] eq. 10, Σ_g (γ_g(k) − γ_g S_k(d_g)) φ(d_g),
+    for counts γ_g(k) of shape [K, G].
+    """
     expected = counts.sum(0) * jnp.exp(log_posteriors(coefficients, basis))
     return einsum("kg,gp->kp", counts - expected, basis)
 

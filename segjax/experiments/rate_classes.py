@@ -26,7 +26,9 @@ _FEWEST_TOKENS = 20
 def _tokens(
     model: Model, utterances: tuple
 ) -> tuple[dict[str, list[np.ndarray]], dict[str, float]]:
-    """Returns the standardised frames of each unit's tokens, and each utterance's units per second."""
+    """Returns the standardised frames of each unit's tokens, and each utterance's
+    units per second.
+    """
     speech = model_features(model, utterances, DecoderOptions())
     aligned, rates = align_speech(model, speech), {}
     tokens: dict[str, list[np.ndarray]] = {}

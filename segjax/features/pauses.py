@@ -70,7 +70,9 @@ def find_pauses(frames: np.ndarray, front_end: FrontEnd) -> Pauses:
 
 
 def quiet_frames(frames: np.ndarray, front_end: FrontEnd) -> np.ndarray:
-    """Returns [T] which frames are far nearer to the background's level than to the loudest speech."""
+    """Returns [T] which frames are far nearer to the background's level than to the
+    loudest speech.
+    """
     return _is_quiet(*_levels(frames, np.ones(len(frames), bool), front_end.hop_seconds))
 
 

@@ -59,7 +59,9 @@ def mel(hertz: np.ndarray | float) -> np.ndarray:
 
 
 def mel_edges(front_end: FrontEnd) -> np.ndarray:
-    """Returns [M + 2] mels: filter m rises from edge m, peaks at edge m + 1 and ends at edge m + 2."""
+    """Returns [M + 2] mels: filter m rises from edge m, peaks at edge m + 1 and
+    ends at edge m + 2.
+    """
     low, high = mel(front_end.low_frequency), mel(front_end.bandwidth)
     return np.linspace(low, high, front_end.mel_bins + 2)
 

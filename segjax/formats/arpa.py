@@ -29,7 +29,8 @@ class Table(NamedTuple):
 
 
 def read_arpa(path: str | Path, encoding: str | None = None) -> tuple[Words, Table, Table]:
-    r"""Returns the words, their n-grams' log probabilities, and the back-off weights that are not 1.
+    r"""Returns the words, their n-grams' log probabilities, and the back-off
+    weights that are not 1.
 
     Rows keep the file's order. Text outside \data\ and \end\ is commentary.
     """
@@ -106,7 +107,9 @@ class _Source:
         return InputError(f"{self.path}:{line + 1}: {cause}")
 
     def sections(self) -> list[list[int]]:
-        r"""Returns the lines of \data\ and of each later section, title first, without blank ones."""
+        r"""Returns the lines of \data\ and of each later section, title first,
+        without blank ones.
+        """
         # Prose may mention the marks, but not on a line of their own.
         start = next((n for n, line in enumerate(self.lines) if line.strip() == "\\data\\"), None)
         if start is None:

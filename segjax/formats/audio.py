@@ -93,7 +93,9 @@ def open_sound(path: Path | str) -> Iterator[soundfile.SoundFile]:
 def _open_sound(
     file: IO[bytes], name: str, version: tuple[int, ...] | None
 ) -> Iterator[soundfile.SoundFile]:
-    """Opens a file by libsndfile if that can be trusted with its length, and otherwise by FFmpeg."""
+    """Opens a file by libsndfile if that can be trusted with its length,
+    and otherwise by FFmpeg.
+    """
     import soundfile
 
     header, size = os.pread(file.fileno(), 1024, 0), os.fstat(file.fileno()).st_size
@@ -135,7 +137,9 @@ def _open_sound(
 
 
 def _is_unfinished(file: IO[bytes], header: bytes, size: int) -> bool:
-    """Returns whether a WAV goes on past the size that its recorder last wrote, with no tag there."""
+    """Returns whether a WAV goes on past the size that its recorder last wrote,
+    with no tag there.
+    """
     end = 8 + int.from_bytes(header[4:8], "little")
     is_longer = header.startswith(b"RIFF") and size > end + _SLACK
     return is_longer and os.pread(file.fileno(), 3, end).upper() not in (b"ID3", b"LIS", b"APE")

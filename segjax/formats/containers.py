@@ -123,7 +123,9 @@ def _on_the_clock(container: Any, name: str) -> Iterator[tuple[np.ndarray, int]]
 
 
 def _decoded(container: Any, packets: Iterator) -> Iterator[tuple[np.ndarray, int, float | None]]:
-    """Yields each frame's samples, at the first frame's rate and channels, and its time in seconds."""
+    """Yields each frame's samples, at the first frame's rate and channels,
+    and its time in seconds.
+    """
     import av
 
     resampler: Any = None

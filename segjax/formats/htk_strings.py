@@ -30,7 +30,9 @@ def unescape(text: str, origin: str, encoding: str | None = None) -> str:
 
 
 def escape(text: str) -> str:
-    """Returns `text` with no spaces or bare quotes, so that it is safe in quotes or outside them."""
+    """Returns `text` with no spaces or bare quotes, so that it is safe in quotes or
+    outside them.
+    """
     return "".join(map(_escaped, text))
 
 

@@ -65,7 +65,9 @@ def read_lexicon(path: str | Path, encoding: str | None = None) -> Lexicon:
 
 
 def read_unprinted(path: str | Path, encoding: str | None = None) -> frozenset[str]:
-    """Returns the words of an HTK dictionary whose output symbol is `[]` on every line of theirs."""
+    """Returns the words of an HTK dictionary whose output symbol is `[]` on every
+    line of theirs.
+    """
     entries = _entries(path, encoding)
     return frozenset({e.word for e in entries} - {e.word for e in entries if e.output != "[]"})
 

@@ -164,7 +164,9 @@ def _fields(line: str, origin: str, encoding: str | None) -> _Record:
 def _numbered(
     records: Sequence[_Record], key: str, header: _Record, count: str, path: str | Path
 ) -> list[_Record]:
-    """Returns `records` in the order of their numbers, which must be 0 to the declared count − 1."""
+    """Returns `records` in the order of their numbers, which must be 0 to the
+    declared count − 1.
+    """
     if count not in header:
         raise InputError(f"{path}: is not an SLF lattice: it has no {count}= field")
     text, origin = header[count]
@@ -206,7 +208,9 @@ def _word(record: _Record) -> str:
 
 
 def _log_unit(header: _Record) -> float | None:
-    """Returns the natural log of the file's base, or None if it holds plain probabilities (base=0)."""
+    """Returns the natural log of the file's base, or None if it holds plain
+    probabilities (base=0).
+    """
     base = _number(header, "base", math.e)
     if base < 0 or base == 1:
         raise InputError(f"{header['base'].origin}: base={base} is not a base of logarithms")
@@ -240,7 +244,9 @@ def _index(record: _Record, key: str, count: int) -> int:
 
 
 def _terminal(header: _Record, key: str, nodes: int, inner: set[int], path: str | Path) -> int:
-    """Returns the start or end node: the one that the header names, or the only one not in `inner`."""
+    """Returns the start or end node: the one that the header names,
+    or the only one not in `inner`.
+    """
     if key in header:
         return _index(header, key, nodes)
     candidates = set(range(nodes)) - inner

@@ -103,7 +103,9 @@ def _is_trn(path: Path, lines: list[str]) -> bool:
 
 
 def _start_with_ids(path: Path, references: list[str], hypotheses: list[str]) -> bool:
-    """Returns whether the first field of each line is an id, as in Kaldi's files, and not a word."""
+    """Returns whether the first field of each line is an id, as in Kaldi's files,
+    and not a word.
+    """
     firsts, others = ([line.split()[0] for line in lines] for lines in (references, hypotheses))
     rest = " ".join(word for line in references for word in line.split()[1:])
     if path.name == "text" or all("\t" in line for line in references):

@@ -71,7 +71,9 @@ def segment(
 
 @jax.jit
 def counts_step(log_probs: Array, entries: _Entries) -> Array:
-    """Returns the expected count of each graphone: the derivative of the likelihood by its weight."""
+    """Returns the expected count of each graphone: the derivative of the likelihood
+    by its weight.
+    """
 
     def total(log_probs: Array) -> Array:
         def of_entry(entry: _Entries) -> Array:

@@ -18,7 +18,9 @@ class Prefixes(NamedTuple):
     sets: np.ndarray
 
     def holding(self, low: np.ndarray, high: np.ndarray) -> np.ndarray:
-        """Returns the smallest set that holds the pronunciations from `low` to `high`, inclusive."""
+        """Returns the smallest set that holds the pronunciations from `low` to `high`,
+        inclusive.
+        """
         found, rows = np.zeros(len(low), np.int32), np.arange(len(low))
         for level in self.sets[1:]:
             rows = rows[level[low[rows]] == level[high[rows]]]

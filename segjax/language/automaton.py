@@ -88,6 +88,8 @@ def make_automaton(log_probs: Table, backoffs: Table, unigrams: np.ndarray) -> A
 
 
 def _distinct(values: np.ndarray) -> np.ndarray:
-    """Returns what `np.unique` does, which hashes and is ten times as slow on a million integers."""
+    """Returns what `np.unique` does, which hashes and is ten times as slow on a
+    million integers.
+    """
     values = np.sort(values)
     return values[np.diff(values, prepend=-1) != 0]

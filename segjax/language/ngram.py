@@ -229,7 +229,9 @@ class NGram:
         return _with_words(NGram.from_tables(tuple(words), *tables))
 
     def to_json(self) -> dict[str, Any]:
-        """Returns rows of [*words, value], as in format 1. JSON has no -inf, so null stands for it."""
+        """Returns rows of [*words, value], as in format 1. JSON has no -inf,
+        so null stands for it.
+        """
         return {
             name: [[*gram, None if v == -math.inf else v] for gram, v in named(self.words, table)]
             for name, table in zip(_TABLES, self.tables, strict=True)

@@ -21,12 +21,16 @@ class TimedWord(NamedTuple):
 
 
 def acoustic_scale(lm_weight: float) -> float:
-    """Returns the factor on scores that leaves the n-gram as it is, and so makes posteriors fair."""
+    """Returns the factor on scores that leaves the n-gram as it is,
+    and so makes posteriors fair.
+    """
     return 1 / lm_weight if lm_weight > 0 else 1.0
 
 
 def link_posteriors(lattice: Lattice, sharpness: float = 1.0) -> np.ndarray:
-    """Returns [links] the share of all paths' exp(sharpness · score / lm_weight) through each link."""
+    """Returns [links] the share of all paths' exp(sharpness · score / lm_weight)
+    through each link.
+    """
     scale = sharpness * acoustic_scale(lattice.lm_weight)
     return np.exp(through(np.logaddexp, lattice, scale * lattice.scores()))
 
@@ -41,7 +45,9 @@ def links_by_word(lattice: Lattice) -> dict[str, list[int]]:
 def timed_words(
     words: Iterable[tuple[str, float, float]], lattice: Lattice
 ) -> tuple[TimedWord, ...]:
-    """Returns each (word, start, end) with the posteriors of the links that say it at its middle."""
+    """Returns each (word, start, end) with the posteriors of the links that say it
+    at its middle.
+    """
     posteriors, rows, timed = link_posteriors(lattice), links_by_word(lattice), []
     starts, ends = (np.array(lattice.times)[nodes] for nodes in lattice.columns[:2])
     for word, start, end in words:

@@ -40,7 +40,9 @@ def support(lattice: Lattice, sharpness: float) -> np.ndarray:
 
 
 def _overlaps(times: np.ndarray, place: np.ndarray, heights: np.ndarray) -> np.ndarray:
-    """Returns [n] Σ height · seconds in common, for intervals whose ends alternate in times[place]."""
+    """Returns [n] Σ height · seconds in common, for intervals whose ends alternate
+    in times[place].
+    """
     steps = np.bincount(place, np.outer(heights, [1, -1]).ravel())
     integral = np.append(0, np.cumsum(np.cumsum(steps)[:-1] * np.diff(times)))[place]
     return integral[1::2] - integral[::2]

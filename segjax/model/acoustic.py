@@ -53,7 +53,9 @@ def restrict(parameters: Parameters, states: AnyArray) -> Parameters:
 
 
 def prepared(density: Density, parameters: Parameters) -> Parameters:
-    """Returns parameters for scoring only, with the work done that does not depend on the speech."""
+    """Returns parameters for scoring only, with the work done that does not depend
+    on the speech.
+    """
     prepare = density.family.evaluation.prepare
     return parameters._replace(
         emission=tuple(prepare(x, density.options) for x in parameters.emission)
@@ -83,7 +85,9 @@ def encoded(density: Density, parameters: Parameters, observation: Observation) 
 
 
 def by_stream(parameters: Parameters, observation: Observation) -> list[tuple[Any, Observation]]:
-    """Returns each stream's parameters for this speaker, with its part of the standardised frames."""
+    """Returns each stream's parameters for this speaker, with its part of the
+    standardised frames.
+    """
     if isinstance(parameters.emission[0], network.Network):
         embedded = observation.frames[:, len(parameters.scale) :]
         return [(parameters.emission[0], observation._replace(frames=embedded))]

@@ -21,10 +21,12 @@ _SOUNDS = {x.split()[0]: tuple(x.split()[1:]) for x in f"{_GROUPS}, {_LETTERS}".
 
 
 def is_english(transcripts: Iterable[Words | None]) -> bool:
+    """Returns whether CMUdict knows most of the words, leaving out names that it lacks."""
     reader = Normaliser(cmudict())
-    words = [t for own in transcripts for t in reader.tokens(own or ()) if t.is_spelt]
+    spelt = (t for own in transcripts for t in reader.tokens(own or ()) if t.is_spelt)
+    words = [t for t in spelt if t.readings or not (t.written.istitle() and t.written.isascii())]
     known = sum(bool(token.readings) for token in words)
-    doubt = _BENEFIT_OF_DOUBT * all(token.written.isascii() for token in words)
+    doubt = _BENEFIT_OF_DOUBT * all(token.readings or token.written.isascii() for token in words)
     return known + doubt >= _LEAST_KNOWN * (len(words) + doubt)
 
 

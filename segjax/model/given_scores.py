@@ -36,7 +36,9 @@ class _Scored(Model):
 
 
 def with_given_scores(model: Model) -> Model:
-    """Returns the model's graphs, transitions and durations, reading frames [T, S] of log scores."""
+    """Returns the model's graphs, transitions and durations, reading frames [T,
+    S] of log scores.
+    """
     states, old = model.num_states, model.parameters
     columns = Columns(jnp.arange(states))
     lengths = old.boundaries and old.boundaries._replace(shapes=None)  # shapes would need features

@@ -59,7 +59,9 @@ def _spelling_model(inventory: Inventory) -> JointModel:
 
 
 def _letter_by_letter(inventory: Inventory, word: str) -> list[tuple[str, ...]]:
-    """Returns how a short word in capitals is said as an acronym, if the lexicon names its letters."""
+    """Returns how a short word in capitals is said as an acronym,
+    if the lexicon names its letters.
+    """
     if not (word.isupper() and len(word) <= _LONGEST_ACRONYM):
         return []
     forms = ([f"{x}.", f"{x.upper()}.", x, x.upper()] for x in letters(word))

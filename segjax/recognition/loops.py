@@ -305,7 +305,9 @@ def _has_segments(model: Model) -> bool:
 
 
 def _with_segments(model: Model, speech: FeatureSet, found: dict[int, Result]) -> dict[int, Result]:
-    """Returns each result after the whole model has scored its lattice's links, if it has segments."""
+    """Returns each result after the whole model has scored its lattice's links,
+    if it has segments.
+    """
     index = {speech.utterances[i].id: i for i in found if _has_segments(model)}
     lattices = {name: lattice for name, i in index.items() if (lattice := found[i].lattice)}
     paths, unfit = dict(found), []

@@ -149,6 +149,8 @@ class Chunks:
 
 
 def _undoing(transform: np.ndarray) -> np.ndarray:
-    """Returns [F, F + 1] what to add to frames under the transform [A b], to have them without it."""
+    """Returns [F, F + 1] what to add to frames under the transform [A b],
+    to have them without it.
+    """
     inverse = np.linalg.inv(transform[:, :-1])
     return np.column_stack([inverse - np.eye(len(inverse)), -inverse @ transform[:, -1]])

@@ -50,7 +50,9 @@ def forgetting(job: Job, state: State, held: np.ndarray) -> Parameters:
 
 
 def errors(job: Job, state: State, held: np.ndarray, model: Model) -> int:
-    """Returns the word errors of `model` in the `held` [U] utterances, with the state's features."""
+    """Returns the word errors of `model` in the `held` [U] utterances,
+    with the state's features.
+    """
     speech = job.speech(state)
     own = _own(job, held) & np.array([u.words is not None for u in speech.utterances])
     hypotheses = narrow_search(

@@ -64,7 +64,9 @@ def lda_step(
 
 
 def learn_mllt(job: Job, state: State) -> State:
-    """Rotates the features so that diagonal covariances fit them better, and the means with them."""
+    """Rotates the features so that diagonal covariances fit them better,
+    and the means with them.
+    """
     held, model = best_paths(job, state), state.model
     (gaussians,), size = model.parameters.emission, len(model.parameters.scale)
     sums = _summed(held.blocks, state, held.labels, lambda *given: mllt_step(gaussians, *given))

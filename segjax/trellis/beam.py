@@ -299,7 +299,9 @@ def _step(
 def _record(
     graph: SearchGraph, size: int, tokens: Tokens, exit_: Array, spreads: Array, is_last: Array
 ) -> tuple[WordEnds, Array, Array]:
-    """Returns the best `size` word ends, whether each token [K] is among them, and its slot there."""
+    """Returns the best `size` word ends, whether each token [K] is among them,
+    and its slot there.
+    """
     own = jnp.maximum(exit_, 0)
     # After the last frame, those that may end the utterance come first, however far behind.
     by_finality = (jnp.minimum(spreads, 1) + ~at(graph.exits.final, own)) / 2

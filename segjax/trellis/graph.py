@@ -143,7 +143,9 @@ def graph_of_arcs(
 
 
 def make_junctions(origin: np.ndarray, junction: np.ndarray, value: np.ndarray) -> Junctions:
-    """Returns one layer, from the source, the junction and the log weight [A] of each arc into it."""
+    """Returns one layer, from the source, the junction and the log weight [A] of
+    each arc into it.
+    """
     order, fan_in = np.argsort(junction, kind="stable"), np.bincount(junction)
     used = np.arange(fan_in.max()) < fan_in[:, None]
     source, weight = np.zeros(used.T.shape, np.int32), np.full(used.T.shape, -np.inf, np.float32)

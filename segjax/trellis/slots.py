@@ -30,7 +30,9 @@ def scatter_max(size: int, index: Array, values: Array, fill: float) -> Array:
 
 
 def running_sum(counts: Array) -> Array:
-    """Returns `cumsum` of a mask, or of counts that add up to less than 2²⁴, as a matrix product."""
+    """Returns `cumsum` of a mask, or of counts that add up to less than 2²⁴,
+    as a matrix product.
+    """
     rows = counts.reshape(-1, _RUN).astype(np.float32)
     within = jnp.matmul(rows, np.tri(_RUN, dtype=np.float32).T, precision="highest")
     return (within + (jnp.cumsum(within[:, -1]) - within[:, -1])[:, None]).ravel().astype(np.int32)

@@ -29,7 +29,9 @@ def stack_graphs(graphs: Sequence[Graph]) -> Graph:
 
 
 def pad_graph(graph: Graph, nodes: int, layers: Sequence[tuple[int, ...]]) -> Graph:
-    """Returns the same paths in so many nodes, and in layers of junctions of these shapes [K, J]."""
+    """Returns the same paths in so many nodes, and in layers of junctions of these shapes [K,
+    J].
+    """
     own = [*graph.junctions, *[_NO_JUNCTIONS] * (len(layers) - len(graph.junctions))]
     firsts = itertools.accumulate((shape[1] for shape in layers), initial=nodes)
     moved = [first + np.arange(x.weight.shape[1]) for first, x in zip(firsts, own, strict=False)]

@@ -81,7 +81,9 @@ def empty_carry(terms_of: Callable[[], Terms]) -> Carry:
 
 
 def sweep_tile(semiring: Semiring, terms: Terms, tile: Tiles, carry: Carry) -> tuple[Sweep, Array]:
-    """Returns one tile, and its part of the utterance's total: the sum over its tiles is `forward`."""
+    """Returns one tile, and its part of the utterance's total:
+    the sum over its tiles is `forward`.
+    """
     graph, scores, marking = terms
     restarted = jax.tree.map(
         lambda fresh, old: jnp.where(tile.time == 0, fresh, old), begin(*terms), carry

@@ -52,12 +52,13 @@ def talk(tmp_path_factory):
 def test_one_command_trains_a_model_and_writes_a_tier_for_each_speaker(talk):
     folder, truth = talk
     tiers = read_textgrid(folder / "out" / "room one" / "नमस्ते 1.TextGrid")
-    assert list(tiers) == [f"{name} - {level}" for name in truth for level in ("words", "phones")]
+    levels = ("words", "phones", "sentences")
+    assert list(tiers) == [*(f"{name} - {level}" for name in truth for level in levels), *truth]
     for name, words in truth.items():
         found = tiers[f"{name} - words"]
         assert [span.label for span in found] == [label for label, _ in words]
         errors = [abs(span.start - start) for span, (_, start) in zip(found, words, strict=True)]
-        assert np.median(errors) < 0.05  # the words start with stops, whose closure is quiet
+        assert np.median(errors) < 0.03
     assert (folder / "out" / "model" / "model.json").exists()
 
 

@@ -130,9 +130,10 @@ def test_what_would_mislead_in_a_score_gets_a_warning(saved, tmp_path, capsys):
     assert run("decode", out=tmp_path / "clean", **saved) == 0
     assert "warning" not in capsys.readouterr().err
     saved["corpus"].write_text("audio,text\n0.npy,ABBA\n1.npy,\n")
-    assert run("decode", split="dev", out=tmp_path / "out", **saved) == 0
+    assert run("decode", split="dev", out=tmp_path / "out", **saved) == 1
+    assert "has no splits, so no 'dev'" in capsys.readouterr().err
+    assert run("decode", out=tmp_path / "out", **saved) == 0
     warnings = capsys.readouterr().err
-    assert "has no splits, so all of it is used, and not dev" in warnings
     assert "outside the model's vocabulary: ABBA" in warnings
     assert "for lack of a transcript: 1" in warnings
 

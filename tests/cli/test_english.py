@@ -19,7 +19,6 @@ from segjax.model.store import ENGLISH
 from tests import toy
 
 SENTENCE = synthetic_sentence()
-STARTS = [mark.start for mark in SENTENCE.word_marks]
 
 
 @pytest.fixture
@@ -35,7 +34,10 @@ def aligned(audio, text, *flags):
 
 
 def assert_near(words):
-    assert np.abs(np.subtract([word.start for word in words], STARTS)).max() < 0.07
+    """The voice is unlike any that the model knows. TIMIT's test below measures its precision."""
+    for word, mark in zip(words, SENTENCE.word_marks, strict=True):
+        assert mark.start < (word.start + word.end) / 2 < mark.end
+        assert word.start < (mark.start + mark.end) / 2 < word.end
 
 
 def test_the_model_is_small_and_a_folder_of_its_name_comes_first(tmp_path, monkeypatch):
@@ -48,9 +50,12 @@ def test_the_model_is_small_and_a_folder_of_its_name_comes_first(tmp_path, monke
 
 
 def test_words_typed_on_the_command_line_give_a_textgrid_and_a_table(audio):
-    tiers = aligned(audio, "Mean men did, “said” man. Bad seed!")
+    tiers = aligned(audio, "Mean men said, “mean” man. Men seed!")
     assert_near(tiers["words"])
-    assert [span.label for span in tiers["sentences"]] == ["Mean men did, “said” man.", "Bad seed!"]
+    assert [span.label for span in tiers["sentences"]] == [
+        "Mean men said, “mean” man.",
+        "Men seed!",
+    ]
     assert tiers["sentences"][1][1:] == (tiers["words"][5].start, tiers["words"][6].end)
     with (audio.parent / "out" / "alignment.csv").open(encoding="utf-8-sig") as file:
         rows = list(csv.DictReader(file))
@@ -63,7 +68,7 @@ def test_words_typed_on_the_command_line_give_a_textgrid_and_a_table(audio):
 
 
 def test_a_new_word_is_guessed_and_listed_and_a_correction_is_used(audio, tmp_path):
-    (tmp_path / "other name.txt").write_text("Mean men did said man bad sseed")
+    (tmp_path / "other name.txt").write_text("Mean men said mean man men sseed")
     tiers = aligned(audio, tmp_path / "other name.txt")
     assert_near(tiers["words"])
     assert read_lexicon(tmp_path / "out" / "guessed.dict")["sseed"][0] == ("S", "IY", "D")
@@ -79,7 +84,7 @@ def test_a_mistyped_file_is_not_taken_for_the_words(audio, capsys):
 
 
 def test_one_sentence_in_another_script_borrows_the_model_and_says_so(audio, capsys):
-    text = "Мин м+эн дид сэд мэн бэд си\u0301д"
+    text = "Мин м+эн сэд мин мэн мэн си\u0301д"
     words = aligned(audio, text)["words"]
     assert [word.label for word in words] == text.split()
     assert_near(words)
@@ -137,7 +142,7 @@ def test_validate_names_each_fault_and_fails_only_for_what_cannot_be_used(audio,
     assert "zorblax (1)" in capsys.readouterr().out
     (tmp_path / "cut.flac").write_bytes(audio.read_bytes()[: audio.stat().st_size // 2])
     soundfile.write(tmp_path / "mute.wav", np.zeros(8000), 8000)
-    soundfile.write(tmp_path / "loud.wav", np.clip(200 * SENTENCE.audio.values, -1, 1), 8000)
+    soundfile.write(tmp_path / "loud.wav", np.clip(200 * SENTENCE.audio.values, -1, 1), 16000)
     for name in ("brief", "alone"):
         shutil.copy(audio, tmp_path / f"{name}.flac")
     for name in ("cut", "mute", "loud", "lost", "brief"):

@@ -66,10 +66,12 @@ def errors(trained):
 
 
 def test_triphones_fit_better_than_monophones_and_learn_the_pronunciations():
-    mono, tied = segjax.train(training(), word_positions=False, **toy.QUICK), model("triphone")
+    # With one Gaussian in a state, since a second would take up much of the context by itself.
+    mono = segjax.train(training(), word_positions=False, **{**toy.QUICK, "mixtures": 1})
+    tied = segjax.train(training(), recipe="triphone", **{**QUICK, "mixtures": 1})
     assert (mono.num_states, tied.num_states) == (9, 20)
     before, after = (m.history["log_likelihood"][-1][1] for m in (mono, tied))
-    assert after > before + 0.05
+    assert after > before + 0.1
     assert errors(tied) < 0.1
     said, never = tied.inventory.pronunciation_weights["dc"]
     assert said == 0 and never < -3

@@ -119,7 +119,9 @@ def read_tables(root: Path, files: Sequence[Path], reading: Reading, wanted: str
 
 
 def _of_split(root: Path, files: Sequence[Path], wanted: str) -> list[tuple[Path, str | None]]:
-    """Returns the tables that may hold the wanted split, each with the split that its name gives."""
+    """Returns the tables that may hold the wanted split, each with the split that
+    its name gives.
+    """
     if len(files) == 1:
         return [(files[0], None)]
     places = ("/".join(file.parts[len(root.parts) :]).lower() for file in files)

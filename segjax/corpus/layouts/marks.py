@@ -73,7 +73,9 @@ def marked_corpus(utterances: Sequence[Utterance], layout: str, rejected: dict[s
 
 
 def _within(spans: Iterable[Span], start: float, end: float) -> tuple[Span, ...]:
-    """Returns the spans whose middle is between `start` and `end`, clipped and timed from `start`."""
+    """Returns the spans whose middle is between `start` and `end`,
+    clipped and timed from `start`.
+    """
     return tuple(
         Span(span.label, max(span.start, start) - start, min(span.end, end) - start)
         for span in spans

@@ -36,7 +36,9 @@ def _names(recording: Path) -> tuple[str, ...]:
 
 
 def paired(files: Sequence[Path], recordings: Sequence[Path]) -> dict[Path, list[Path]]:
-    """Returns the transcripts of each recording that has some, in the order of TRANSCRIPT_SUFFIXES."""
+    """Returns the transcripts of each recording that has some,
+    in the order of TRANSCRIPT_SUFFIXES.
+    """
     found: dict[Path, list[Path]] = defaultdict(list)
     homes = {file.parts[:-1] for file in recordings}
     stems = {name for file in recordings for name in _names(file)}
@@ -74,7 +76,9 @@ def _recording_of(transcript: Path, stems: set[str]) -> str:
 
 
 def lists_recordings(file: Path, stems: set[str], reading: Reading) -> bool:
-    """Returns whether most of a file's first lines name a recording, and say more than where it is."""
+    """Returns whether most of a file's first lines name a recording,
+    and say more than where it is.
+    """
     with suppress(InputError):
         lines = [line for line in islice(stream_lines(file, reading.encoding), 50) if line.strip()]
         cells = [re.split(r"""[\s,;|()<>="']+""", line.strip(" ()")) for line in lines]
