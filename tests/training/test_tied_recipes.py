@@ -66,12 +66,12 @@ def errors(trained):
 
 
 def test_triphones_fit_better_than_monophones_and_learn_the_pronunciations():
-    # With one Gaussian in a state, since a second would take up much of the context by itself.
-    mono = segjax.train(training(), word_positions=False, **{**toy.QUICK, "mixtures": 1})
-    tied = segjax.train(training(), recipe="triphone", **{**QUICK, "mixtures": 1})
+    mono, tied = segjax.train(training(), word_positions=False, **toy.QUICK), model("triphone")
     assert (mono.num_states, tied.num_states) == (9, 20)
     before, after = (m.history["log_likelihood"][-1][1] for m in (mono, tied))
-    assert after > before + 0.1
+    # The trees and their Gaussians gain 0.12, but only this score pays for the probabilities of
+    # pauses, which cost 0.055 a frame.
+    assert after > before + 0.05
     assert errors(tied) < 0.1
     said, never = tied.inventory.pronunciation_weights["dc"]
     assert said == 0 and never < -3
