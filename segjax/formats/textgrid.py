@@ -1,6 +1,7 @@
 """Praat TextGrids.
 
-praatio writes them. Its reader fails on times such as 5e-05, and stops quietly where a file is cut.
+praatio's reader fails on times such as 5e-05, and stops quietly where a file is cut. Its writer
+copies every interval several times, which takes seconds for an hour of phones.
 """
 
 import math
@@ -10,7 +11,7 @@ from itertools import chain, count
 from pathlib import Path
 from typing import Any
 
-from praatio import textgrid
+import numpy as np
 
 from segjax.errors import InputError
 from segjax.formats.records import Span
@@ -53,20 +54,47 @@ def read_textgrid(
 
 def write_textgrid(path: str | Path, duration: float, tiers: Mapping[str, Sequence[Span]]) -> None:
     """Writes tiers from 0 to `duration` seconds; gaps become empty intervals."""
-    grid = textgrid.Textgrid(0.0, float(duration))
-    for name, spans in tiers.items():
+    extent = ["xmin = 0 ", f"xmax = {_time(duration)} "]
+    lines = ['File type = "ooTextFile"', 'Object class = "TextGrid"', "", *extent]
+    lines += ["tiers? <exists> ", f"size = {len(tiers)} ", "item []: "]
+    for place, (name, spans) in enumerate(tiers.items(), 1):
         if isinstance(spans, Points):
-            marks = [(float(span.start), span.label) for span in spans]
-            grid.addTier(textgrid.PointTier(name, marks, 0.0, float(duration)))
-            continue
-        _check_order(spans, f"{path}: tier {name!r}", duration)
-        limits = [span.start for span in spans[1:]] + [duration]
-        entries = [
-            (float(span.start), float(min(span.end, limit)), span.label)
-            for span, limit in zip(spans, limits, strict=False)
-        ]
-        grid.addTier(textgrid.IntervalTier(name, entries, 0.0, float(duration)))
-    grid.save(str(path), format="long_textgrid", includeBlankSpaces=True)
+            kind, items = "TextTier", "points"
+            rows = [[f"number = {_time(x.start)} ", f"mark = {_quoted(x.label)} "] for x in spans]
+        else:
+            _check_order(spans, f"{path}: tier {name!r}", duration)
+            kind, items = "IntervalTier", "intervals"
+            rows = [
+                [f"xmin = {_time(start)} ", f"xmax = {_time(end)} ", f"text = {_quoted(label)} "]
+                for label, start, end in _without_gaps(spans, duration)
+            ]
+        tier = [f'class = "{kind}" ', f"name = {_quoted(name)} ", *extent]
+        tier.append(f"{items}: size = {len(rows)} ")
+        for number, row in enumerate(rows, 1):
+            tier += [f"{items} [{number}]:", *(f"    {line}" for line in row)]
+        lines += [f"    item [{place}]:", *(f"        {line}" for line in tier)]
+    Path(path).write_text("\n".join(lines) + "\n", encoding="utf-8")
+
+
+def _without_gaps(spans: Sequence[Span], duration: float) -> Iterator[Span]:
+    """Yields intervals that cover the recording, as Praat needs them to."""
+    reached = 0.0
+    for span, limit in zip(spans, [*(x.start for x in spans[1:]), duration], strict=False):
+        if span.start > reached + _ROUNDING:
+            yield Span("", reached, span.start)
+            reached = span.start
+        yield Span(span.label, reached, min(span.end, limit))
+        reached = min(span.end, limit)
+    if reached < duration:
+        yield Span("", reached, duration)
+
+
+def _time(seconds: float) -> str:
+    return np.format_float_positional(float(seconds), trim="-")
+
+
+def _quoted(text: str) -> str:
+    return '"' + text.replace('"', '""') + '"'
 
 
 def _tiers(text: str, path: str | Path) -> Iterator[tuple[str, Sequence[Span]]]:

@@ -1,1 +1,1 @@
-"""Timings. They are run by hand, never by pytest: python -m tests.benchmarks DATA_DIR."""
+"""Timings, which pytest never runs. docs/speed.md has their commands."""
