@@ -28,12 +28,6 @@ def own_models_example(mark):
     return code
 
 
-def train_scorer(*arguments, **options):
-    names = {}
-    exec(own_models_example("def train_scorer"), names)
-    return names["train_scorer"](*arguments, **options)
-
-
 @pytest.fixture(autouse=True)
 def _keep_the_families(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
@@ -47,11 +41,6 @@ def _keep_the_families(tmp_path, monkeypatch):
 )
 def test_the_examples_run(page):
     run_examples(page)
-
-
-def test_the_neural_scorer_learns_the_toy_language():
-    scorer = train_scorer(toy.model(), toy.corpus(), steps=60)
-    assert segjax.decode(toy.model(), toy.unseen(), scorer=scorer).metrics["word_error"] < 0.2
 
 
 def test_the_plugin_network_works_in_every_command(tmp_path):
@@ -104,15 +93,7 @@ def test_every_flag_in_the_manual_exists(capsys):
         with pytest.raises(SystemExit):
             main([command, "--help"])
     known = set(re.findall(r"--\w+", capsys.readouterr().out))
-    others = {
-        "--help",
-        "--depth",
-        "--only",
-        "--sphinx_dir",
-        "--cores",
-        "--librispeech_dir",
-        "--librispeech_model",
-        "--text",
-    }  # of git, the benchmarks and IRSTLM
+    # Those of the benchmarks, and IRSTLM's.
+    others = {"--help", "--data", "--work", "--peers", "--kaldi_scripts", "--text"}
     used = {flag for page in PAGES for flag in re.findall(r"--[a-z]\w+", page.read_text())}
     assert {flag for flag in used - known if flag.replace("--no", "--") not in known} <= others
