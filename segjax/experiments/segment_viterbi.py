@@ -11,6 +11,7 @@ import jax
 from segjax.alignment.align import align
 from segjax.alignment.timed import Aligned
 from segjax.corpus.effects import telephone
+from segjax.corpus.extraction import extract
 from segjax.corpus.utterances import Corpus, Utterance
 from segjax.emissions.boundaries import KINDS
 from segjax.errors import InputError
@@ -42,8 +43,10 @@ def run(study: Study, options: Options) -> Report:
     subtraction = "utterance"
     if any(len(u.words or ()) > 1 for u in study.folds[0].test.utterances):
         study, subtraction = _cut_into_words(study, options.least_tokens, report), "speaker"
-    study = study.changed(lambda corpus: telephone(corpus, study.data_seed))
-    study = study.defaulting(features="lpcc", window_ms=30.0, deltas=1, mixtures=3)
+    study = study.defaulting(
+        sample_rate=8000, features="lpcc", window_ms=30.0, deltas=1, mixtures=3
+    )
+    study = _over_a_telephone(study)
     report.parts.append(
         "All speech passes through a simulated telephone channel. Every system has the same number "
         "of iterations at its full size. The paper's Mode I seems to be the bounded one; Modes II "
@@ -82,10 +85,25 @@ def _table_1(report: Report, study: Study, heading: str) -> None:
     report.plot(f"errors_{heading}", error_plot(systems))
 
 
+def _all_speech(study: Study) -> Corpus:
+    by_id = {u.id: u for fold in study.folds for part in fold[:2] for u in part.utterances}
+    return with_utterances(study.folds[0].train, (by_id[name] for name in sorted(by_id)))
+
+
+def _over_a_telephone(study: Study) -> Study:
+    """Returns the study with ready-made features, since they cost more than training on them."""
+    calls = telephone(_all_speech(study), study.data_seed).utterances
+    features = extract(calls, study.settings_for(normalise="none").front_end)
+    ready = {
+        u.id: Utterance(u.id, features=features[n], words=u.words, speaker=u.speaker)
+        for n, u in enumerate(calls)
+    }
+    return study.changed(lambda part: with_utterances(part, (ready[u.id] for u in part.utterances)))
+
+
 def _cut_into_words(study: Study, least_tokens: int, report: Report) -> Study:
     """Returns the study of single words. One alignment of all the speech serves every fold."""
-    by_id = {u.id: u for fold in study.folds for part in fold[:2] for u in part.utterances}
-    whole = with_utterances(study.folds[0].train, (by_id[name] for name in sorted(by_id)))
+    whole = _all_speech(study)
     aligned = align(train(whole), whole)
     counts = Counter(word.label for found in aligned.values() for word in found.words)
     common = {word for word, count in counts.items() if count >= least_tokens}
