@@ -41,6 +41,8 @@ def run(study: Study, options: Options) -> Report:
         }
         alone, both = tallies
         systems = report.metrics[key] = against_baseline(tallies, alone)
+        for figures in systems.values():
+            figures["resampled"] = "words"
         report.judge(f"from {len(known):,} words, {both}", alone, tallies[both], tallies[alone])
         report.section(f"Trained on {len(known):,} words", error_table(systems))
     return report

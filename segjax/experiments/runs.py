@@ -141,11 +141,13 @@ def write_result(
     }
     records.write_record(folder, recorded, study, data, report)
     given = as_flags(_training_flags(recorded))
+    is_trained = study.digests or not study.folds
+    leaving = f", and each seed leaves one training item in {LEFT_OUT} out" if is_trained else ""
     method = [
         _sizes(study),
         plain(flags.get("credit", "")),
-        f"Each figure is the mean of {len(study.seeds)} seeds, and each seed leaves one training "
-        f"item in {LEFT_OUT} out. A range is a 95% interval over both the test data and the seeds.",
+        f"Each figure is the mean of {len(study.seeds)} seeds{leaving}.",
+        "A range is a 95% interval over both the test data and the seeds.",
         f"Training flags: `{given}`." if given else "No training flags were given.",
     ]
     records.write_report(folder, report, " ".join(filter(None, method)))
