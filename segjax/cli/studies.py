@@ -43,10 +43,11 @@ def demo(arguments: Sequence[str]) -> None:
         number += 1
         out = Path(f"out/demo-{number}")
     with new_folder(out, given.get("overwrite", False)) as folder:
-        report = demonstration.run(folder, select(Demo, given).seed)
         _align_a_sentence(folder / "aligned")
+        report = demonstration.run(folder, select(Demo, given).seed)
+    print(f"The English model has aligned a sentence: {out / 'aligned'}/sentence.TextGrid and .png")
+    print()
     _show(report, out)
-    print(f"A sentence, aligned by the English model: {out / 'aligned'}/sentence.TextGrid and .png")
 
 
 def _align_a_sentence(folder: Path) -> None:

@@ -59,7 +59,7 @@ def synthetic_corpus(
         for index, (_, first) in enumerate(product(range(takes), vocabulary)):
             others = rng.integers(len(vocabulary), size=rng.integers(max_words))
             words = (first, *(vocabulary[other] for other in others))
-            rate = rng.choice([1.0, _FAST]) * rng.lognormal(0, 0.05) if hurried else 1.0
+            rate = rng.choice([1.0, _FAST]) * rng.lognormal(0, 0.15) if hurried else 1.0
             speaking = voice._replace(tempo=voice.tempo * rate, reach=1 / rate)
             utterance = _speak(f"{speaker}-{index:03d}", words, speaking, snrs, rng)
             known = {**utterance.conditions, **({"rate": float(rate)} if hurried else {})}

@@ -21,9 +21,9 @@ _SMALL_AND_QUICK = {
     "iterations": 4,
 }
 _SPEECH: dict[str, dict[str, Any]] = {
-    "plain": {},
-    "noisy": {"snrs": (0, 40), "variety": 0.5},
-    "hurried": {"hurried": True, "variety": 0.5},
+    "varied": {"variety": 1.0},
+    "noisy": {"snrs": (0, 40)},
+    "hurried": {"hurried": True},
 }
 
 
@@ -39,7 +39,7 @@ class Task(NamedTuple):
 TASKS = {
     "segmental": Task(
         "sounds that glide",
-        "plain",
+        "varied",
         {"model": "segmental", "mixtures": 1, "max_duration": 12},
         {},
     ),
@@ -58,7 +58,7 @@ TASKS = {
     ),
     "segment scores": Task(
         "words that differ in shape and length",
-        "plain",
+        "varied",
         {"segment_scores": ("shape", "word_duration")},
         {},
     ),
@@ -69,14 +69,14 @@ TASKS = {
         {},
     ),
     "maximum scoring": Task(
-        "as few errors for less arithmetic", "plain", {}, {"scoring": "max_weighted"}
+        "as few errors for less arithmetic", "varied", {}, {"scoring": "max_weighted"}
     ),
 }
 _ABOUT = (
     "The speech is synthetic: ten confusable words from a source-filter synthesiser, {} tokens for "
     "training and {} in other voices for the test. Each task is built to suit its model, and `gmm` "
-    "has two Gaussians in each state. So this shows what the models are for. docs/results.md says "
-    "how much of that holds on real speech."
+    "has two Gaussians in each state. A difference counts only if its interval excludes 0. "
+    "docs/results.md says how much of it holds on real speech."
 )
 
 
@@ -95,7 +95,7 @@ def run(folder: Path, seed: int = 0) -> Report:
         errors = (f"{100 * figures['error']:.1f}" for figures in pair.values())
         rows.append((name, task.purpose, *errors, difference(systems[name]), shown(systems[name])))
     metrics = {"systems": systems, "gmm": rivals}
-    report = Report("What each model is for, on synthetic speech", metrics)
+    report = Report("The five papers' models, on synthetic speech", metrics)
     header = ("model", "task", "gmm's error %", "its error %", "paired difference (95%)", "verdict")
     report.parts += [table(header, rows), _ABOUT.format(*map(len, study.folds[0][:2]))]
     report.plot("errors", paired_plot(rivals, systems, "gmm", "Synthetic speech, unseen voices"))
@@ -104,7 +104,9 @@ def run(folder: Path, seed: int = 0) -> Report:
 
 
 def _fold(seed: int, **options: Any) -> Fold:
-    corpus = synthetic_corpus(seed, **{"voices": 24, "takes": 3, **options})
+    corpus = synthetic_corpus(
+        seed, **{"voices": 48, "takes": 2, "variety": 0.3, "snrs": (25, 35), **options}
+    )
     # Without their time marks, the words are learnt from transcripts alone, as a user's would be.
     plain = [dataclasses.replace(u, word_marks=(), phone_marks=()) for u in corpus.utterances]
     parts = ([u for u in plain if u.split == split] for split in ("train", "test"))
