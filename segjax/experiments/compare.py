@@ -36,6 +36,10 @@ def run(study: Study, options: Options) -> Report:
         outcomes[name] = study.test(study.train(**own), grammar=grammar)
         mixtures.append(own.get("mixtures", ""))
     systems = compared(outcomes)
+    columns: dict[str, list] = {"mixtures": mixtures}
+    if study.checkpoints is None:  # a model from a checkpoint takes no time to train
+        columns["train s"] = [f"{own.system.seconds:.1f}" for own in outcomes.values()]
+    columns["decode s"] = [f"{own.seconds:.1f}" for own in outcomes.values()]
     report = Report("The families at matched size", {"systems": systems})
     first, *others = outcomes
     for name in others:
@@ -44,7 +48,7 @@ def run(study: Study, options: Options) -> Report:
         "Each family has its own defaults, and the number of mixtures that brings its emission "
         "parameters nearest to those of the Gaussian mixtures. Times include reading the audio "
         "and compiling.",
-        error_table(systems, {"mixtures": mixtures}, times=True),
+        error_table(systems, columns),
     ]
     report.parts += [f"`{name}` is left out: {plain(cause)}." for name, cause in unfit.items()]
     report.plot("errors", error_plot(systems))

@@ -47,8 +47,8 @@ def run(study: Study, options: Options) -> Report:
         report.judge(name, rival, outcomes[name].tallies, outcomes[rival].tallies)
     report.parts += [
         "Each system has its recipe's defaults. MMI and the network start from the Gaussians "
-        "before them, and their times leave those out.",
-        error_table(systems, times=True),
+        "before them.",
+        error_table(systems),
     ]
     report.plot("errors", error_plot(systems))
     return report

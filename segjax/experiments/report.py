@@ -75,7 +75,6 @@ def fewer_errors(before: Mapping[str, Any], after: Mapping[str, Any]) -> str:
 def error_table(
     systems: Mapping[str, Mapping[str, Any]],
     more: Mapping[str, Sequence[Any]] | None = None,
-    times: bool = False,
 ) -> str:
     """Returns a row for each system.
 
@@ -89,8 +88,6 @@ def error_table(
     first = next(iter(systems.values()))
     if "parameters" in first:
         columns["parameters"] = [f"{figures['parameters']:,}" for figures in systems.values()]
-    for step in ("train", "decode") if times else ():
-        columns[f"{step} s"] = [f"{figures[f'{step}_seconds']:.1f}" for figures in systems.values()]
     columns |= more or {}
     note = f"{first['words']:,} test tokens. The intervals resample {first['resampled']}."
     return table(list(columns), list(zip(*columns.values(), strict=True))) + "\n\n" + note

@@ -180,15 +180,10 @@ def has_phone_marks(study: Study) -> bool:
 
 
 def compared(outcomes: Mapping[str, Outcome], baseline: str | None = None) -> dict[str, Figures]:
-    """Returns each system's claims, size and times, against `baseline` or else the first."""
+    """Returns each system's claims and size, against `baseline` or else the first."""
     tallies = {name: outcome.tallies for name, outcome in outcomes.items()}
     claims = against_baseline(tallies, baseline or next(iter(outcomes)))
     return {
-        name: {
-            **claims[name],
-            "parameters": parameter_count(outcome.system.models[0]),
-            "train_seconds": outcome.system.seconds,
-            "decode_seconds": outcome.seconds,
-        }
+        name: {**claims[name], "parameters": parameter_count(outcome.system.models[0])}
         for name, outcome in outcomes.items()
     }
