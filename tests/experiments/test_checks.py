@@ -21,7 +21,7 @@ def made(tmp_path_factory):
     """A study of speech whose features drift with the SNR, so that `variable` wins clearly."""
     folder, corpus = tmp_path_factory.mktemp("made"), toy.corpus(150, noise=1.0)
     drifting = [
-        replace(u, features=u.features + np.float32(u.conditions["snr"] / 3 - 5))
+        replace(u, features=u.features + np.float32(u.conditions["snr"] / 6 - 2.5))
         for u in corpus.utterances
     ]
     manifest = toy.write(replace(corpus, utterances=drifting), folder / "corpus")

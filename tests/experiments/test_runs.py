@@ -96,7 +96,7 @@ def test_a_study_tests_on_another_corpus_which_check_finds_by_its_name(tmp_path,
 
 def test_phones_are_classified_within_the_models_own_boundaries():
     study = Study([Fold(toy.corpus(), toy.unseen())], toy.QUICK)
-    train, test = (segmental_phones._aligned(toy.model(), part) for part in study.folds[0])
+    train, test = (segmental_phones._aligned(toy.model(), part) for part in study.folds[0][:2])
     marked = study.with_folds([Fold(train, test)])
     metrics = marked.test(marked.train(), grammar="segments").results[0].metrics
     assert metrics["words"] == 2 * sum(len(u.words) for u in toy.unseen().utterances)
