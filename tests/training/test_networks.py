@@ -136,6 +136,15 @@ def test_any_pytree_is_trained_and_saved_and_a_wrong_shape_is_named(tmp_path, mo
         segjax.train(toy.corpus(), **options)
 
 
+def test_a_network_that_hears_nothing_does_not_favour_the_common_states(monkeypatch):
+    """A score is log P(s | x) / P(s). Silence is over four times as common as some states."""
+    deaf = segjax.network_family(lambda *_: jnp.eye(2), lambda _, frames, *__: 0 * frames)
+    monkeypatch.setitem(FAMILIES, "deaf", deaf)
+    options = {**toy.QUICK, "model": "deaf", "epochs": 20, "learning_rate": 0.1, "objective": "ml"}
+    scores = segjax.log_likelihoods(segjax.train(toy.corpus(), **options), jnp.zeros((1, 3)))
+    assert np.ptp(scores) < np.log(4) / 2
+
+
 class Predictor(NamedTuple):
     parts: dict
 
