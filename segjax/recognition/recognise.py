@@ -223,14 +223,9 @@ def _ranking(count: int) -> Callable[[Cut, Path], Hypothesis]:
 
 def _report_unsayable(references: Mapping[str, Words], vocabulary: Words) -> None:
     known = set(" ".join(vocabulary).split())
-    said = [word for words in references.values() for word in " ".join(words).split()]
-    if lacking := [word for word in said if word not in known]:
-        logger.warning(
-            "%d of the transcripts' %d words are outside the model's vocabulary: %s",
-            len(lacking),
-            len(said),
-            abridged(sorted(set(lacking))),
-        )
+    said = {word for words in references.values() for word in " ".join(words).split()}
+    if lacking := sorted(said - known):
+        logger.warning("transcripts' words outside the model's vocabulary: %s", abridged(lacking))
 
 
 def _report_stretched(speech: FeatureSet, cuts: Sequence[Cut]) -> None:
