@@ -17,7 +17,7 @@ from tests import toy
 
 def test_a_boundary_is_the_mean_over_every_division_of_the_frames(monkeypatch):
     monkeypatch.setattr(refinement, "_MOST_TAKEN", 9.0)
-    monkeypatch.setattr(boundaries, "_ACOUSTIC_SCALE", 0.1)
+    monkeypatch.setattr(boundaries, "_SHARPNESS", 0.1)  # the toy's acoustic scale is 1
     model, rng = toy.model(), np.random.default_rng(0)
     a, b = (np.array(toy.PHONES[phone], float) for phone in "ab")
     share = np.clip((np.arange(14)[:, None] - 3) / 7, 0, 1)
