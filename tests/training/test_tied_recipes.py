@@ -83,7 +83,7 @@ def test_a_triphone_graph_holds_each_way_of_saying_the_words_in_its_contexts_onc
     inventory, scores = tied.inventory, np.random.default_rng(0).normal(size=(14, 20)).astype("f")
     loop, leave = (np.asarray(x, float) for x in tied.parameters.timing[:2])
     totals = []
-    for ways in itertools.product(*map(inventory.ways, words)):
+    for ways in itertools.product(*map(inventory.weighted_prons, words)):
         for opening, *pauses in itertools.product([0, 1], repeat=3):
             units, weight = [(SILENCE, 0)] * opening, sum(w for _, w in ways)
             for word, (way, _), pause in zip(words, ways, pauses, strict=True):
