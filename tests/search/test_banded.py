@@ -60,7 +60,7 @@ def test_paths_likelihoods_and_statistics_equal_the_exact_ones(family, options, 
     assert len(graph.source) > 2 * banded.NARROWEST
     with caplog.at_level("DEBUG", banded.logger.name):
         path = best_paths(model, speech, cuts)[0]
-        bound, _, found = expectations(model, speech, cuts[:1], mode=BandMode(), least=0.01)
+        bound, _, found = expectations(model, speech, cuts[:1], band_mode=BandMode(), least=0.01)
     assert "64 nodes left 0" in caplog.text and "192 nodes" not in caplog.text
 
     exact = trellis.viterbi(graph, jax.jit(segjax.log_likelihoods)(model, frames, given))
