@@ -169,10 +169,11 @@ def _link_words(network: Network, weights: np.ndarray) -> Network:
     entries = np.flatnonzero((graph.start > -np.inf) & (word_of < size))
     exits = np.flatnonzero(graph.final > -np.inf)
     unused = [
-        np.append(*x) for x in ((exits, 0), (word_of[exits], size), (graph.final[exits], -np.inf))
+        np.append(*x)
+        for x in ((exits, [0]), (word_of[exits], [size]), (graph.final[exits], [-np.inf]))
     ]
     ends = make_junctions(*unused)  # one more arc, so that a model without silence has the last too
-    start = graph.start + np.append(weights[-1, :-1], 0)[word_of]
+    start = graph.start + np.append(weights[-1, :-1], [0])[word_of]
     final, weights = graph.final + weights[word_of, -1], weights[:, :-1]
     first_end = len(graph.source) + sum(layer.weight.shape[1] for layer in graph.junctions)
     first_start = first_end + size + 1

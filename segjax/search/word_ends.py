@@ -71,7 +71,7 @@ def survivors(
         place, source, target = place[order], source[by_target], target[by_target]
         for first in batch.firsts[batch.firsts * tile // width == row] * tile % width:
             stop = first + batch.rows.tiles.length[row, first // tile]
-            so_far = np.cumsum(np.append(0.0, offsets[row].ravel()[first : stop - 1]))
+            so_far = np.cumsum(np.append([0.0], offsets[row].ravel()[first : stop - 1]))
             own, into = (
                 slice(*x.searchsorted([first * size, stop * size])) for x in (place, target)
             )

@@ -151,7 +151,7 @@ def tie_states(
     state = tree.states(unit, place, left, right, position)
 
     def visits(block: Block) -> tuple[np.ndarray, float]:
-        own = np.append(state[rows(block)], -1)[aligned.context.of(block)]
+        own = np.append(state[rows(block)], [-1])[aligned.context.of(block)]
         return visits_of(own, aligned.entered.of(block)), np.nan
 
     return tied, visits

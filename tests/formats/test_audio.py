@@ -77,7 +77,7 @@ def test_sphere_named_wav_is_read_in_either_byte_order(saved, order):
         (b"words, not sound" * 9, "is not audio"),
         (sphere(coding="pcm,embedded-shorten-v2.00"), "shorten.*sph2pipe"),
         (sphere(count=10**12), "truncated"),
-        (encoded(np.append(TONE, np.nan), subtype="FLOAT"), "non-finite"),
+        (encoded(np.append(TONE, [np.nan]), subtype="FLOAT"), "non-finite"),
         (encoded(TONE * 1e20, subtype="FLOAT"), "full scale"),
         (encoded(rate=1), "sample rate"),
     ],
