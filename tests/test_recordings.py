@@ -119,7 +119,56 @@ def test_sound_that_is_not_transcribed_is_left_unlabelled(model, speech, sentenc
     found = aligned(model, utterance)
     np.testing.assert_allclose(starts(found), expected, atol=0.1)
     assert max(word.end - word.start for word in found.words) < 1
-    assert "the transcript lacks" in found.quality.cause
+    assert found.quality.status == ("ok" if kind == "music" else "suspect")
+    assert ("the transcript lacks" in found.quality.cause) == (kind != "music")
+
+
+def other_sounds(real_data):
+    for name in ("city", "coffee-shop", "train"):
+        values, rate = soundfile.read(real_data / "noise" / f"{name}.ogg", always_2d=True)
+        yield soxr.resample(values[: 6 * rate, 0], rate, RATE)
+    yield music(6, np.random.default_rng(1))
+
+
+def test_traffic_babble_and_music_have_no_words(model, sentences, real_data, caplog):
+    first, alone, around = sentences[0], [], []
+    for number, other in enumerate(other_sounds(real_data)):
+        other = other * first.audio.values.std() / other.std()
+        both = np.concatenate([other, first.audio.values, other])
+        alone.append(changed(first, other, id=f"alone{number}", words=None))
+        around.append(changed(first, both, id=f"around{number}"))
+    usual = heard(model, [first])[first.id]
+    assert heard(model, alone + around) == {u.id: () for u in alone} | {u.id: usual for u in around}
+    assert "no speech was heard, so there are no words, in alone0" in caplog.text
+    assert not segjax.spot(model, segjax.Corpus(tuple(alone)), ["SIX", "EIGHT", "O", "N"]).hits
+    searched = segjax.decode(model, segjax.Corpus(tuple(alone)), speech_only=False)
+    assert searched.hypotheses["alone3"].words
+
+
+def test_music_that_the_transcript_names_gets_its_interval(model, sentences):
+    first, tune = sentences[0], music(3, np.random.default_rng(0))
+    values = np.append(first.audio.values, tune * first.audio.values.std() / tune.std())
+    event = aligned(model, changed(first, values, words=(*first.words, "[music]"))).words[-1]
+    assert event.end - event.start > 2.5
+
+
+def test_a_model_of_sounds_that_are_not_speech_hears_them():
+    rng, time = np.random.default_rng(0), np.arange(6000) / 8000
+    tones = {"low": np.sin(2000 * time), "high": np.sin(9000 * time)}
+    said = [rng.choice(list(tones), 3).tolist() for _ in range(12)]
+    arrays = [np.concatenate([np.pad(tones[word], 800) for word in words]) for words in said]
+    noisy = [x + 0.03 * rng.normal(size=len(x)) for x in arrays]
+    corpus = segjax.corpus_from_arrays(noisy, said, sample_rate=8000)
+    model = segjax.train(corpus, mixtures=1, iterations=6)
+    found = segjax.decode(model, corpus).hypotheses
+    assert [{*found[u.id].words} for u in corpus.utterances] == [{*words} for words in said]
+
+
+def test_one_wrong_word_alone_is_suspect(model, speech):
+    yes = next(u for u in speech if u.words == ("YES",))
+    assert aligned(model, yes).quality.status == "ok"
+    quality = aligned(model, dataclasses.replace(yes, words=("RUBOUT",))).quality
+    assert (quality.status, quality.cause[:22]) == ("suspect", "the words do not match")
 
 
 def test_channels_are_never_mixed(model, sentences, tmp_path):

@@ -92,8 +92,13 @@ def align_corpus(
     model, guessed = with_new_words(model, (u.words for u in corpus.utterances))
     adapter = functools.partial(fit_speakers, passes=_ADAPTING)
 
+    def has_event(utterance: Utterance) -> bool:
+        return any(Token(word, ()).is_event for word in utterance.words or ())
+
     def of(utterances: Sequence[Utterance]) -> Alignments:
-        speech = model_features(model, utterances, aligning, _first_pass, adapter)
+        speech = model_features(
+            model, utterances, aligning, _first_pass, adapter, names_sounds=has_event
+        )
         # The features come with the lexicon's spellings, and the output keeps the user's.
         written = {u.id: u.words for u in utterances}
         as_written = tuple(replace(u, words=written[whole_id(u)]) for u in speech.utterances)
@@ -184,10 +189,10 @@ def _align(
         if index in found:
             (attempt, quality), frames = found[index], found[index][0].frames
             aligned = timed(attempt, speech, index, model.front_end, normaliser, of_audio)
-            is_steady = speech.features.steady[index] and not model.history.get("steady_words")
+            speechless = speech.features.speechless[index] and model.speech_only
             result.aligned[name] = aligned._replace(
                 components=np.column_stack([frames.state, frames.winners]) if components else None,
-                quality=_verdict(quality, tokens[index], is_steady, aligned.duration),
+                quality=_verdict(quality, tokens[index], speechless, aligned.duration),
                 unknown=unknown,
             )
         else:
@@ -221,13 +226,13 @@ def _fault(model: Model, speech: FeatureSet, index: int, tokens: Sequence[Token]
 
 
 def _verdict(
-    quality: Quality, tokens: Sequence[Token], is_steady: bool, duration: float
+    quality: Quality, tokens: Sequence[Token], speechless: bool, duration: float
 ) -> Quality:
     """Returns the quality, unless the whole utterance is in doubt."""
     unknown, cause = sum(not (token.readings or token.is_event) for token in tokens), ""
     if quality.status != SUSPECT and 2 * unknown > len(tokens):
         cause = "most of its words are not in the lexicon"
-    if tokens and is_steady:
+    if tokens and speechless:
         cause = "it seems to hold no speech"
     doubted = quality._replace(status=SUSPECT, cause=cause, start=0.0, end=duration)
     return doubted if cause else quality

@@ -104,7 +104,8 @@ def best_attempts(
             best = _renormalised(search, isolated, unsettled, best, front_end)
     final = dict(first)
     for number, stretch in enumerate(stretches):
-        if number in best and best[number].gap.any():
+        named = any(token.is_event for token in sentences[stretch.utterance][stretch.words])
+        if number in best and (named or best[number].gap.any()):
             final[stretch.utterance] = _spliced(final[stretch.utterance], stretch, best[number])
     return {
         i: (x, with_gap(judged(first[i]), judged(x), x.gap, front_end)) for i, x in final.items()

@@ -60,14 +60,21 @@ def cut_out(speech: FeatureSet, stretches: Sequence[Stretch]) -> FeatureSet:
 
 
 def normalised_locally(speech: FeatureSet, front_end: FrontEnd) -> FeatureSet:
+    """Returns the speech with each frame normalised by its surroundings.
+
+    A filled pause has no variance, and about its own mean it would pass for a vowel. So it stays.
+    """
     reach, store = round(_SURROUNDINGS / front_end.hop_seconds), ArrayStore()
-    for index, length in enumerate(speech.features.lengths):
-        frames, size = speech.features.stored[index], min(2 * reach + 1, length)
-        first = np.clip(np.arange(length) - reach, 0, length - size)
+    for index in range(len(speech.utterances)):
+        stored, values = speech.features.stored[index], speech.features[index]
+        live = np.flatnonzero(np.diff(stored, axis=0, prepend=np.inf).any(1))
+        frames, size = stored[live], min(2 * reach + 1, len(live))
+        first = np.clip(np.arange(len(live)) - reach, 0, len(live) - size)
         sums = np.cumsum(np.pad([frames, frames**2], ((0, 0), (1, 0), (0, 0))), 1, float)
         around = normalise.Moments(size, *(sums[:, first + size] - sums[:, first]))
         shift, scale = _shift_and_scale(around, front_end)
-        store.append((frames - shift) / scale)
+        values[live] = (frames - shift) / scale
+        store.append(values)
     shape = speech.features.shift.shape
     features = replace(speech.features, stored=store)
     return _renormalised(replace(speech, features=features), np.zeros(shape), np.ones(shape))

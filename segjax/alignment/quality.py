@@ -79,12 +79,14 @@ def judge(
     """
     first, stop, total = worst_stretch(ratios)
     mean, mismatch = float(ratios.mean()), total * front_end.hop_seconds
-    if mismatch <= THRESHOLD:
+    # A wrong word alone is over before its shortfall can reach the threshold.
+    misfit = sum((ratios[word.first : word.stop] + _ALLOWANCE).sum() for word in words) < 0
+    if mismatch <= THRESHOLD and not misfit:
         return Quality(OK, fit=mean, mismatch=mismatch)
     lost = np.minimum(ratios[first:stop], 0)
     inside = [word.label for word in words if first < (word.first + word.stop) / 2 < stop]
     shown = " ".join(inside if len(inside) <= 6 else [*inside[:3], "…", *inside[-3:]])
-    if lost[paused[first:stop]].sum() < lost.sum() / 2:
+    if not misfit and lost[paused[first:stop]].sum() < lost.sum() / 2:
         cause = _LACKING
     else:
         cause = "the words do not match the speech" + f": {shown}" * bool(shown)

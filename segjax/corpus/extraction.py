@@ -3,7 +3,7 @@
 import dataclasses
 import logging
 from collections import Counter
-from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
@@ -42,7 +42,7 @@ class Features:
     stored: ArrayStore
     shift: np.ndarray  # [U, F]
     scale: np.ndarray  # [U, F]
-    steady: np.ndarray  # [U] whether each is only silence or a steady noise
+    speechless: np.ndarray  # [U] whether each is only silence, noise or music
     narrow: np.ndarray  # [U] whether the top of its band is a guess
 
     @property
@@ -75,11 +75,13 @@ def extract(
     *,
     measures: tuple[str, ...] = (),
     cache_dir: Path | str | None = None,
+    speech_only: Callable[[Utterance], bool] = lambda _: False,
 ) -> Features:
     """Returns every utterance's features, or one InputError that lists those that cannot be read.
 
     Audio needs a front end with a sample rate: see `resolve_rate`. A speaker's mean and variance
     come from the utterances given here. measures: of "snr" in dB and "pitch" in Hz, those wanted.
+    speech_only: whether an utterance's other sound is a pause, and no part of a speaker's mean.
     """
     recorded = [utterance for utterance in utterances if utterance.features is None]
     if recorded and front_end.sample_rate is None:
@@ -90,11 +92,13 @@ def extract(
     store, groups = ArrayStore(), _normalisation_groups(utterances, front_end)
     moments: dict[Hashable, list[normalise.Moments]] = {}
     lengths, durations, measured, digests, surveys, bands = [], [], [], [], [], []
-    loaded = load_all(utterances, front_end, measures, cache)
-    for index, (item, frames, own) in enumerate(_compute_all(loaded, front_end)):
+    computed = _compute_all(load_all(utterances, front_end, measures, cache), front_end)
+    items = (x for group in computed for x in _with_moments(group, front_end, speech_only))
+    for index, (item, frames, own) in enumerate(items):
         values, duration, numbers, survey = item.entry
         store.append(frames, item.cached_at if frames is values else None)
-        group = groups[index] = index if survey.steady else groups[index]  # no part of a voice
+        alone = speech_only(item.utterance) and not len(survey.speech)
+        group = groups[index] = index if alone else groups[index]
         moments[group] = list(map(normalise.pool, moments[group], own)) if group in moments else own
         lengths.append(len(values))
         durations.append(duration)
@@ -121,19 +125,22 @@ def extract(
         store,
         shift,
         scale,
-        np.array([survey.steady for survey in surveys], bool),
+        np.array([not len(survey.speech) for survey in surveys], bool),
         np.isfinite([survey.edge for survey in surveys]),
     )
 
 
-def _with_moments(group: Sequence[Loaded], front_end: FrontEnd) -> Iterator[tuple]:
+def _with_moments(
+    group: Sequence[Loaded], front_end: FrontEnd, speech_only: Callable[[Utterance], bool]
+) -> Iterator[tuple]:
     """Yields each item with the frames to keep, and their moments with and without long pauses."""
     kept, rows = [], []
     arrays: list[np.ndarray] = []
     for item in group:
         values, whole = item.entry.values, len(arrays)
+        speech = item.entry.survey.speech if speech_only(item.utterance) else None
         # Only in features of audio is the energy known.
-        pauses = find_pauses(values, front_end) if item.utterance.features is None else None
+        pauses = find_pauses(values, front_end, speech) if item.utterance.features is None else None
         if pauses is None or not pauses.surplus.any():
             kept.append(values)
             arrays.append(values)
@@ -171,8 +178,8 @@ def _normalisation_groups(utterances: Sequence[Utterance], front_end: FrontEnd) 
     ]
 
 
-def _compute_all(items: Iterable[Loaded], front_end: FrontEnd) -> Iterator[tuple]:
-    """Yields `_with_moments`, for groups of utterances that are computed together."""
+def _compute_all(items: Iterable[Loaded], front_end: FrontEnd) -> Iterator[list[Loaded]]:
+    """Yields groups of utterances, whose features were computed together."""
     group, size, first = [], 0, None
     for item in items:
         values = item.entry.values
@@ -186,10 +193,10 @@ def _compute_all(items: Iterable[Loaded], front_end: FrontEnd) -> Iterator[tuple
         group.append(item)
         size += values.size
         if size >= _GROUP_VALUES:
-            yield from _with_moments(list(_compute_group(group, front_end)), front_end)
+            yield list(_compute_group(group, front_end))
             group, size = [], 0
     if group:
-        yield from _with_moments(list(_compute_group(group, front_end)), front_end)
+        yield list(_compute_group(group, front_end))
 
 
 def _compute_group(group: Sequence[Loaded], front_end: FrontEnd) -> Iterator[Loaded]:

@@ -1,7 +1,7 @@
 """Utterances once they are read: features, and the conditions that a model asks for."""
 
 import functools
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -80,12 +80,14 @@ def read_features(
     cache_dir: str | None,
     known_speakers: Sequence[str] = (),
     pitch: bool = False,
+    speech_only: Callable[[Utterance], bool] = lambda _: False,
 ) -> FeatureSet:
     """Returns the utterances with their features.
 
     names: the conditions. The SNR is "given", "blind", or left at 0 for a search to find.
 
     pitch: whether it should follow them, if the front end is one for audio.
+    speech_only: as in `extract`.
     """
     for name in names:
         lacking = [u for u in utterances if name not in u.conditions]
@@ -93,7 +95,9 @@ def read_features(
             raise InputError(f"{where(lacking[0])}: has no {name}, which the model needs")
     blind = "snr" in names and snr_source == "blind"
     measures = ("snr",) * blind + ("pitch",) * (pitch and front_end.sample_rate is not None)
-    features = extract(utterances, front_end, measures=measures, cache_dir=cache_dir)
+    features = extract(
+        utterances, front_end, measures=measures, cache_dir=cache_dir, speech_only=speech_only
+    )
     conditions = np.array([[u.conditions.get(n, 0) for n in names] for u in utterances], np.float32)
     if blind:
         conditions[:, names.index("snr")] = features.measured["snr"]

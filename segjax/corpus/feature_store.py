@@ -19,7 +19,7 @@ from segjax.features.settings import FrontEnd
 from segjax.features.survey import Survey
 
 MEMORY_BYTES = 512 << 20
-_CACHE_VERSION = 3  # raise it whenever the same audio and settings would give another entry
+_CACHE_VERSION = 4  # raise it whenever the same audio and settings would give another entry
 
 
 class Entry(NamedTuple):
@@ -85,15 +85,16 @@ def read_entry(path: Path) -> Entry | None:
     """Returns the cached entry, or None if it is absent or damaged and must be computed again."""
     try:
         arrays = safetensors.numpy.load(path.read_bytes())
-        numbers = (tuple(arrays["measured"]), Survey(*arrays["survey"]))
-        return Entry(arrays["values"], float(arrays["duration"]), *numbers)
+        survey = Survey._make(arrays[name][()] for name in Survey._fields)
+        return Entry(arrays["values"], float(arrays["duration"]), tuple(arrays["measured"]), survey)
     except (OSError, KeyError, safetensors.SafetensorError):
         return None
 
 
 def write_entry(path: Path, entry: Entry) -> None:
     """Writes under a name of its own, then rename: several jobs may share one cache."""
-    arrays = {key: np.asarray(value) for key, value in entry._asdict().items()}
+    fields = entry._asdict() | entry.survey._asdict()
+    arrays = {key: np.asarray(value) for key, value in fields.items() if key != "survey"}
     partial_path = path.with_suffix(f".{os.urandom(8).hex()}.partial")
     try:
         path.parent.mkdir(parents=True, exist_ok=True)

@@ -1,4 +1,4 @@
-"""Long pauses and digital silence, found from the log energy of each frame.
+"""Long pauses, digital silence, and sound that is not speech.
 
 A model is trained on utterances with a little silence at each end. A recording that is mostly
 silence has another mean and variance, so normalisation counts only the start and end of a long
@@ -24,6 +24,11 @@ _EMPTY_DB = 10.0  # above the background; a distant voice is louder, and must no
 _DITHER_DB = 19.0  # above the noise of rounding to 16 bits, and so 56 dB below levelled speech
 _ZERO_SHARE, _ZERO_RUN, _DITHER_RUN = 0.17, 0.6, 0.9  # of the utterance, and seconds
 _SHORTEST = 1.0  # seconds; isolated words are often padded with zeros, in training too
+_OTHER, _OVERSHOOT = (
+    1.2,
+    0.12,
+)  # seconds: less may be a word; the detector hears speech so long after it
+_LULL_DB = 6.0  # above the quietest frame between speech and other sound
 _EDGE = 6  # frames whose window or deltas reach into digital silence; a third by the window
 
 
@@ -38,32 +43,35 @@ class Pauses(NamedTuple):
     overwhelming: bool = False
 
 
-def find_pauses(frames: np.ndarray, front_end: FrontEnd) -> Pauses:
+def find_pauses(
+    frames: np.ndarray, front_end: FrontEnd, speech: np.ndarray | None = None
+) -> Pauses:
     """Returns an utterance's pauses.
 
     frames: [T, F] not yet normalised, with the log energy first.
+    speech: [K, 2] its stretches in seconds, if any long sound between them is to count as a pause.
     """
     hop, nothing = front_end.hop_seconds, np.zeros(len(frames), bool)
     if len(frames) * hop <= _SHORTEST:
         return Pauses(frames, nothing)
     digital = _digital_silence(frames, front_end)
-    audible = ~widened(digital, _EDGE)
+    other = nothing if speech is None else _other_sound(frames, speech, hop)
+    audible, erased = ~widened(digital | other, _EDGE), digital.any() or other.any()
     if audible.sum() < 2 * _EDGE:
         return Pauses(frames, ~nothing)
     above, contrast = _levels(frames, audible, hop)
-    if contrast < _STEADY_DB and not digital.any():
+    if contrast < _STEADY_DB and not erased:
         return Pauses(frames, ~nothing if len(frames) * hop > _LONG else nothing)
     surplus = ~widened(audible & ~_is_quiet(above, contrast), round(_KEPT / hop))
-    if not digital.any() and surplus.sum() * hop <= _LONG:
+    if not erased and surplus.sum() * hop <= _LONG:
         return Pauses(frames, surplus if surplus.sum() * hop > _NOTICED else nothing)
 
     # No model knows digital silence, and over minutes any state that fits a room's noise a little
-    # better than silence does would draw the words there. Both become the quiet around the speech.
+    # better than silence does would draw the words there. All become the quiet around the speech.
     kept = np.flatnonzero(audible & ~surplus)
     quietest = frames[kept[np.argsort(frames[kept, 0])[: 1 + len(kept) // 20]]].mean(0)
-    empty = (surplus & (above < _EMPTY_DB)) | (
-        widened(digital, _EDGE // 3) & (frames[:, 0] < quietest[0])
-    )
+    empty = widened(other, _EDGE // 3) | (surplus & (above < _EMPTY_DB))
+    empty |= widened(digital, _EDGE // 3) & (frames[:, 0] < quietest[0])
     filled = np.where(empty[:, None], quietest, frames)
     filled[empty | ~audible, front_end.cepstra :] = 0
     return Pauses(filled, surplus | ~audible, True)
@@ -90,6 +98,26 @@ def _levels(frames: np.ndarray, audible: np.ndarray, hop: float) -> tuple[np.nda
     ranked = np.sort(level[audible])
     background, peak = ranked[len(ranked) // 10], ranked[-min(10, len(ranked))]
     return level - background, float(peak - background)
+
+
+def _other_sound(frames: np.ndarray, speech: np.ndarray, hop: float) -> np.ndarray:
+    """Returns [T] the long stretches before, between and after any speech.
+
+    The detector's edges are rough, so the speech keeps what lies up to the end of the lull there.
+    """
+    other, level = np.zeros(len(frames), bool), _DECIBELS * frames[:, 0]
+    near = np.arange(-round(_OVERSHOOT / hop), round(_KEPT / hop))
+
+    def end_of_lull(outwards: np.ndarray) -> int:
+        own = level.take(outwards, mode="clip")
+        return max(outwards[own < own.min() + _LULL_DB][-1], 0)
+
+    edges = np.hstack([0, speech.ravel() / hop, np.inf]).clip(0, len(frames)).astype(int)
+    for first, stop in edges.reshape(-1, 2) if len(speech) else ():
+        if (stop - first) * hop >= _OTHER:
+            start = first and end_of_lull(first + near)
+            other[start : end_of_lull(stop - near) if stop < len(frames) else stop] = True
+    return other
 
 
 def _digital_silence(frames: np.ndarray, front_end: FrontEnd) -> np.ndarray:

@@ -27,22 +27,22 @@ def estimate_pitch(values: np.ndarray, rate: int) -> float:
     values = np.trim_zeros(values)  # padding says nothing about the noise
     if len(values) < round(rate * _WINDOW_SECONDS) or np.ptp(values) == 0:
         return NO_PITCH
-    fits = comb_fits(*spectra(values, rate, _MOST_WINDOWS))
+    fits = _comb_fits(*_spectra(values, rate))
     votes = np.bincount(fits.argmax(1), np.maximum(fits.max(1), 0) ** 2).cumsum()
     return float(CANDIDATES[np.searchsorted(votes, votes[-1] / 2)]) if votes[-1] else NO_PITCH
 
 
-def spectra(values: np.ndarray, rate: int, most: int) -> tuple[np.ndarray, np.ndarray]:
-    """Returns frequencies [K], and the power spectra [T, K] of at most about `most` windows."""
+def _spectra(values: np.ndarray, rate: int) -> tuple[np.ndarray, np.ndarray]:
+    """Returns frequencies [K], and the power spectra [T, K] of windows all through the samples."""
     size, hop = round(rate * _WINDOW_SECONDS), round(rate * _HOP_SECONDS)
     values = np.pad(values - values.mean(dtype=np.float64), (0, max(size - len(values), 0)))
-    windows = sliding_window_view(values, size)[:: max(hop, len(values) // most)]
+    windows = sliding_window_view(values, size)[:: max(hop, len(values) // _MOST_WINDOWS)]
     powers = np.abs(np.fft.rfft(windows * np.hanning(size), 2 * size)) ** 2
     return np.fft.rfftfreq(2 * size, 1 / rate), powers
 
 
-def comb_fits(hertz: np.ndarray, powers: np.ndarray) -> np.ndarray:
-    """Returns [T, P] how well each of the `spectra` fits the harmonics of each candidate."""
+def _comb_fits(hertz: np.ndarray, powers: np.ndarray) -> np.ndarray:
+    """Returns [T, P] how well each of the `_spectra` fits the harmonics of each candidate."""
     powers = powers[:, hertz < _HIGHEST_HERTZ]
     whitened = powers / np.maximum(_noise_spectrum(powers), 1e-300)
     return np.log1p(whitened) @ _combs(powers.shape[1], hertz[1])

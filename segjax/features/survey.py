@@ -1,4 +1,4 @@
-"""What is measured of a whole waveform before its frames: level, bandwidth, and whether it speaks.
+"""What is measured of a whole waveform before its frames: level, bandwidth, and where it speaks.
 
 None of the three depends on the waveform's gain. The limits were chosen on training speakers of
 AN4, FSDD and Speech Commands, on `dev-tune`, and on those with noise at 0 dB.
@@ -10,42 +10,39 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from segjax.features import pitch
 from segjax.features.settings import FrontEnd
+from segjax.features.voice_activity import EVERYWHERE, Listener
 
 _LEVEL = 10**-2.6  # the power of speech at −26 dBFS, as is usual in telephony
 _CLICK, _ACTIVE_RANGE = 10, 10**-3.5  # blocks that cannot set the peak; 35 dB below that
 _SPECTRUM_SECONDS, _SPECTRA = 0.016, 96
 _LOWEST_EDGE, _CLIFF_DB = 3000.0, 24.0  # whole speech falls by up to 21 dB within 500 Hz
-_BANDS = (100, 500, 1000, 2000, 3500)  # Hz
-_SURELY_CHANGING = 100.0  # the power of the peak over that of the background
-_SENTENCE = 2.0  # seconds; a word that is cut out closely may be as steady as noise
 
 
 class Survey(NamedTuple):
     """gain: brings the speech to the usual level.
 
     edge: the frequency in Hz above which it is empty, if the front end reaches well beyond that.
-    steady: whether it holds only silence or a steady noise, and so no speech.
+    speech: [K, 2] the seconds at which each stretch of speech starts and ends.
     """
 
     gain: float = 1.0
     edge: float = np.inf
-    steady: bool = False
+    speech: np.ndarray = EVERYWHERE
 
 
 def survey(pieces: Iterable[np.ndarray], front_end: FrontEnd) -> Survey:
-    """Returns a waveform's level, band and steadiness.
+    """Returns a waveform's level, band and speech.
 
     pieces: the samples of one waveform, at the front end's rate.
     """
-    powers, spectrum, steady = [], np.zeros(1), True
+    powers, spectrum, listener = [], np.zeros(1), Listener(front_end.rate)
     for piece in pieces:
         powers.append(block_powers(piece, front_end.hop_samples, np))
         spectrum = spectrum + _mean_spectrum(piece, front_end.rate)
-        steady = steady and _is_steady(piece, powers[-1], front_end.rate)
+        listener.hear(piece)
     gain = float(levelling_gain(np.concatenate(powers), np))
-    return Survey(gain, _band_edge(spectrum, front_end), steady)
+    return Survey(gain, _band_edge(spectrum, front_end), listener.speech())
 
 
 def block_powers(samples: Any, size: int, xp: Any) -> Any:
@@ -62,7 +59,7 @@ def levelling_gain(powers: Any, xp: Any) -> Any:
     Those lie within 35 dB of the peak, and nearer to it than to the background. So pauses, clicks
     and padding with zeros hardly move the level.
     """
-    ranked = xp.sort(xp.append(powers, 0))[::-1]
+    ranked = xp.sort(xp.pad(powers, (0, 1)))[::-1]
     audible = (ranked > 0).sum()
     peak, background = ranked[xp.minimum(_CLICK, audible // 4)], ranked[9 * audible // 10]
     least = xp.maximum(peak * _ACTIVE_RANGE, xp.sqrt(peak) * xp.sqrt(background))
@@ -90,27 +87,3 @@ def _band_edge(spectrum: np.ndarray, front_end: FrontEnd) -> float:
     beyond = np.maximum.accumulate(level[::-1])[::-1][edges + 8]
     fall = sliding_window_view(level, 4).mean(1)[edges - 4] - beyond
     return edges[fall.argmax()] / _SPECTRUM_SECONDS if fall.max() > _CLIFF_DB else np.inf
-
-
-def _is_steady(samples: np.ndarray, powers: np.ndarray, rate: int) -> bool:
-    """Returns whether a sound is too steady for speech.
-
-    Speech rises above the background in some band for a syllable, and its voicing sets in.
-    """
-    ranked = np.sort(powers[powers > 0])
-    if len(ranked) < 2 * _CLICK:  # too little to judge by, unless it is a click in silence
-        return len(ranked) < min(_CLICK // 2, len(powers) // 2)
-    if ranked[-_CLICK] > _SURELY_CHANGING * ranked[len(ranked) // 10]:
-        return False
-    hertz, spectra = pitch.spectra(np.trim_zeros(samples), rate, most=len(samples))
-    if len(spectra) < 6:
-        return False
-    firsts = np.searchsorted(hertz, [edge for edge in _BANDS if edge < rate / 2])
-    bands = 10 * np.log10(np.add.reduceat(spectra / spectra.max(), firsts, 1)[:, :-1] + 1e-12)
-    bands = np.median(sliding_window_view(bands, 5, 0), -1)
-    contrast = (bands.max(0) - np.quantile(bands, 0.1, axis=0)).max(initial=0)
-    fits = sliding_window_view(pitch.comb_fits(hertz, spectra), 3, 1).max(-1)  # a pitch may glide
-    voicing = sliding_window_view(fits, 4, 0).mean(-1).max(1)
-    if len(samples) < _SENTENCE * rate:
-        return bool(contrast < 6 and voicing.max() < 3.3)
-    return bool(contrast < 6 or (contrast < 15 and voicing.max() - np.quantile(voicing, 0.1) < 3))

@@ -56,6 +56,14 @@ class Model:
     adaptation: Adaptation | None = None
 
     @property
+    def speech_only(self) -> bool:
+        """Whether noise and music are pauses to it, as it learnt no words from such sounds.
+
+        Old models do not record it, and in one of single words silence may well be a word.
+        """
+        return bool(self.history.get("speech_only", self.language.grammar != "word"))
+
+    @property
     def density(self) -> Density:
         return Density(FAMILIES[self.family], self.options)
 

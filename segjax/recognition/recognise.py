@@ -19,7 +19,7 @@ from segjax.graphs import networks
 from segjax.graphs.inventory import SILENCE
 from segjax.lattices.confidence import TimedWord, acoustic_scale
 from segjax.metrics import wer
-from segjax.model.model import Model, with_lexicon
+from segjax.model.model import Model, with_history, with_lexicon
 from segjax.recognition.loops import (
     Answer,
     Decoding,
@@ -73,8 +73,9 @@ def decode(
     model, decoding = configure(model, Decoding, options)
     if model.history.get("needs_ngram") and decoding.grammar in ("auto", "loop"):
         raise InputError("this model comes with no language model; give an ARPA file as --ngram")
-    whole = decoding.grammar != "segments"
-    speech = model_features(model, corpus.utterances, decoding, first_pass, speech_only=whole)
+    if decoding.grammar == "segments":  # a mark may be of any sound
+        model = with_history(model, speech_only=False)
+    speech = model_features(model, corpus.utterances, decoding, first_pass, skip_speechless=True)
     model, speech = scored_by(scorer, model, speech)
     return recognise(model, corpus, speech, decoding, timed)
 
@@ -103,11 +104,11 @@ def recognise(
         for part in by_adaptation(model, speech)
     ]
     hypotheses, times, partial = {}, {}, []
-    for utterance, steady, *answers in zip(
-        speech.utterances, speech.features.steady, *parts, strict=True
+    for utterance, speechless, *answers in zip(
+        speech.utterances, speech.features.speechless, *parts, strict=True
     ):
         answer = next(filter(None, answers), None)
-        if answer is None and not steady:
+        if answer is None and not speechless:
             logger.warning(
                 "%s: too short for any word, so its hypothesis is empty", where(utterance)
             )

@@ -44,10 +44,6 @@ _TIE_BREAK = 1e-3  # for each second
 @dataclass(frozen=True)
 class Spotting(DecoderOptions):
     threshold: float = option(0.0, "The lowest score of a hit that is reported.")
-    background_threshold: float = option(
-        2.5,
-        "The lowest score, in language weights, of a hit hardly louder than the background.",
-    )
     filler_penalty: float = option(4.0, "What each filler costs, in language weights.", minimum=0)
     keyword_bonus: float = option(
         10.0,
@@ -63,7 +59,7 @@ def spotting_features(
     """Returns `model_features`, with a `sat` model adapted to only a little of each voice."""
     adapter = functools.partial(fit_speakers, passes=_ADAPTING)
     model = _with_fillers(model, True, options.filler_penalty)
-    return model_features(model, utterances, options, first_pass, adapter, speech_only=True)
+    return model_features(model, utterances, options, first_pass, adapter, skip_speechless=True)
 
 
 def putative_hits(

@@ -6,8 +6,6 @@ import math
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
-import numpy as np
-
 from segjax.alignment.align import align_speech
 from segjax.corpus.channels import whole_id
 from segjax.corpus.feature_set import FeatureSet
@@ -21,8 +19,6 @@ from segjax.spotting.second_stage import rescore_hits, train_second_stage, with_
 from segjax.tasks.options import configure
 
 logger = logging.getLogger(__name__)
-
-_AUDIBLE_DB = 18.0
 
 
 class Spotted(NamedTuple):
@@ -76,8 +72,7 @@ def spot_keywords(
             )
         found = putative_hits(model, speech, keywords, spotting)
         hits = rescore_hits(stage, with_frames(speech, model.front_end, found)) if stage else found
-        pairs = zip(hits, _lost_in_the_background(model, speech, found, spotting), strict=True)
-        reported = [hit.score >= spotting.threshold and not lost for hit, lost in pairs]
+        reported = [hit.score >= spotting.threshold for hit in hits]
         return Searched(
             hits, reported, *(([], {}) if untranscribed else occurrences(model, speech, keywords))
         )
@@ -98,27 +93,6 @@ def _as_spelled(model: Model, keywords: Sequence[str]) -> list[str]:
         words = () if keyword in lexicon else normaliser.words(tuple(keyword.split()))
         spelled.append(" ".join(words) if words and lexicon.keys() >= set(words) else keyword)
     return spelled
-
-
-def _lost_in_the_background(
-    model: Model, speech: FeatureSet, hits: Sequence[Hit], options: Spotting
-) -> list[bool]:
-    """Returns which hits are both weak and hardly louder than the quiet of their recording.
-
-    Normalising a recording of traffic or babble gives it the mean and spread of speech, and
-    short keywords then fit here and there. Only the energy before normalising tells the two apart.
-    """
-    if model.front_end.sample_rate is None:  # no ready-made feature is known to be energy
-        return [False] * len(hits)
-    index = {utterance.id: row for row, utterance in enumerate(speech.utterances)}
-
-    def rise(hit: Hit) -> float:
-        decibels = 10 / np.log(10) * speech.features.stored[index[hit.utterance]][:, 0]
-        frames = slice(*map(model.front_end.boundary_frame, (hit.start, hit.end)))
-        return decibels[frames].max() - np.quantile(decibels, 0.1)
-
-    least = options.background_threshold * model.language.lm_weight
-    return [hit.score < least and rise(hit) < _AUDIBLE_DB for hit in hits]
 
 
 def _refuse_seen_speakers(model: Model, corpus: Corpus) -> None:

@@ -1,6 +1,7 @@
 """From utterances to the frames that a model scores: read, projected, adapted and embedded."""
 
 import dataclasses
+import itertools
 import logging
 from collections.abc import Callable, Sequence
 from dataclasses import replace
@@ -12,7 +13,7 @@ from segjax.corpus.feature_set import FeatureSet, read_features
 from segjax.corpus.reading import Unreadable
 from segjax.corpus.transcripts import in_words_of
 from segjax.corpus.utterances import Utterance, where
-from segjax.errors import InputError
+from segjax.errors import InputError, abridged
 from segjax.formats.htk_features import HtkFile, kinds_agree
 from segjax.formats.records import Words
 from segjax.model.model import Model
@@ -28,20 +29,27 @@ def model_features(
     options: DecoderOptions,
     first_pass: FirstPass | None = None,
     adapter: Callable[..., Speakers] = fit_speakers,
-    speech_only: bool = False,
+    skip_speechless: bool = False,
+    names_sounds: Callable[[Utterance], bool] = lambda _: False,
 ) -> FeatureSet:
     """Returns the features and conditions that the model scores, adapted to each speaker if it is
     `sat`.
 
     An utterance whose channels differ becomes one for each channel.
-    speech_only: whether one that holds only silence or a steady noise is left with no frames.
+    skip_speechless: whether one that holds no speech is left with no frames.
+    names_sounds: whether an utterance keeps its other sound, for a word such as `[music]`.
     """
     utterances = in_words_of(model.inventory.lexicon, utterances)
     source = snr_source_for(model, utterances, options.snr_source)
-    speech = _read_speech(model, utterances, source, options.feature_cache)
-    # Old models of single words do not record whether silence is one of their words.
-    if speech_only and not model.history.get("steady_words", model.language.grammar == "word"):
-        speech = speech.only(~speech.features.steady)
+
+    def speech_only(utterance: Utterance) -> bool:
+        return model.speech_only and not names_sounds(utterance)
+
+    speech = _read_speech(model, utterances, source, options.feature_cache, speech_only)
+    if skip_speechless and model.speech_only and (speechless := speech.features.speechless).any():
+        names = [u.id for u in itertools.compress(speech.utterances, speechless)]
+        logger.warning("no speech was heard, so there are no words, in %s", abridged(names))
+        speech = speech.only(~speechless)
     if speech.features.dimension != _input_size(model):
         raise InputError(
             f"{where(utterances[0])}: has {speech.features.dimension} features in a frame, and "
@@ -61,10 +69,14 @@ def model_features(
 
 
 def _read_speech(
-    model: Model, utterances: Sequence[Utterance], snr_source: str, cache: str | None
+    model: Model,
+    utterances: Sequence[Utterance],
+    snr_source: str,
+    cache: str | None,
+    speech_only: Callable[[Utterance], bool],
 ) -> FeatureSet:
     pitch = model.density.family.conditioning.reads_pitch(model.options)
-    settings = (list(model.condition_ranges), snr_source, cache, model.speakers, pitch)
+    settings = (list(model.condition_ranges), snr_source, cache, model.speakers, pitch, speech_only)
     try:
         speech = read_features(utterances, model.front_end, *settings)
     except Unreadable as error:

@@ -36,6 +36,11 @@ class DecoderOptions:
     segment_weight: float | None = option(
         None, "The factor on segment scores; 0 turns them off. Default: the model's.", minimum=0
     )
+    speech_only: bool | None = option(
+        None,
+        "Treat noise and music as pauses. Default: yes, unless the model learnt words from sounds "
+        "that are not speech.",
+    )
     lexicon: str | None = option(None, "More words, or other pronunciations for the model's.")
     ngram: str | None = option(
         None, "An ARPA n-gram, and so a vocabulary, in place of the model's."
@@ -52,6 +57,8 @@ def configure(model: Model, kind: type[T], values: Mapping[str, Any]) -> tuple[M
     if scores is not None and options.segment_weight is not None:
         scores = scores._replace(weight=jnp.float32(options.segment_weight))
         model = with_parameters(model, boundaries=scores if options.segment_weight else None)
+    if options.speech_only is not None:
+        model = with_history(model, speech_only=options.speech_only)
     if options.lexicon:
         model = with_more_words(
             model, read_lexicon(options.lexicon, options.encoding), options.lexicon

@@ -100,7 +100,7 @@ def _flat_model(targets: Targets, settings: Settings) -> Model:
             "speakers": speakers_of(targets.corpus),
             "log_likelihood": [],
             "ngram_given": _has_given_ngram(targets, settings),
-            "steady_words": targets.steady_words,
+            "speech_only": targets.speech_only,
             "letters": settings.training.of_letters,
         },
     )

@@ -31,7 +31,7 @@ logger = logging.getLogger(__name__)
 
 PHONE_STATES, WORD_STATES = 3, 12
 _HIGHEST_FREQUENCY = 7000.0
-_STEADY_SHARE = 0.02  # of the utterances; fewer are only failed recordings
+_SPEECHLESS_SHARE = 0.02  # of the utterances; fewer are only failed recordings
 _LEAST_MARKED = 0.02  # of an utterance; samples read as HTK's times cover under half of a percent
 
 
@@ -52,7 +52,7 @@ class Targets:
     frames: int  # on all hosts
     in_context: bool  # whether the units are phones in transcripts, which triphones need
     given_weights: Mapping[str, tuple[float, ...]]  # of pronunciations, from the corpus's lexicon
-    steady_words: bool  # whether steady sounds have labels too, as a class of silence does
+    speech_only: bool  # whether only speech has labels, and no class of silence, tones or birds
 
 
 def prepare(corpus: Corpus, settings: Settings) -> Targets:
@@ -105,7 +105,7 @@ def prepare(corpus: Corpus, settings: Settings) -> Targets:
 
     if marked:
         hosts.together(lambda: _check_marks(speech, phones))
-    steady = sum(bool(u.words) for u in itertools.compress(own, speech.features.steady))
+    speechless = sum(bool(u.words) for u in itertools.compress(own, speech.features.speechless))
     return Targets(
         corpus,
         front_end,
@@ -117,7 +117,7 @@ def prepare(corpus: Corpus, settings: Settings) -> Targets:
         sum(lengths.values()),
         phones and not marked,
         weights,
-        bool(hosts.total(steady) > _STEADY_SHARE * len(corpus)),
+        bool(hosts.total(speechless) <= _SPEECHLESS_SHARE * len(corpus)),
     )
 
 

@@ -1,0 +1,98 @@
+"""Voice activity detection: the stretches of a waveform that hold speech, in any language.
+
+A recogniser's states cannot tell, since some vowel always fits a note, and normalising gives
+traffic the mean and spread of speech. So a small network reads mel energies below 4 kHz, relative
+to the loudest sound nearby, and gives the log odds of speech. `launch/voice_activity.py` trains it.
+"""
+
+import functools
+from collections.abc import Mapping
+from importlib import resources
+from typing import Any
+
+import numpy as np
+import safetensors.numpy
+from numpy.lib.stride_tricks import sliding_window_view
+
+from segjax.features.pauses import runs
+from segjax.features.spectrum import mel
+
+BANDS, WINDOWS_IN_A_STEP, DILATIONS = 40, 2, (1, 2, 4, 8, 4)
+EVERYWHERE = np.array([[0, np.inf]])
+WEIGHTS = resources.files(__package__) / "voice_activity.safetensors"
+_WINDOW_SECONDS, _HOP_SECONDS = 0.032, 0.02
+_NEARBY, _FLOOR = 32, 1e-6  # windows on each side; of the power of the loudest of them
+_AT_ONCE = 512  # windows whose spectra stay in a CPU's cache
+# To lose speech is worse than to search noise, so both lean towards speech.
+_LEAST_ODDS, _LEAST_EVIDENCE = -2.0, 2.0
+_CLEAR, _STRICTER = 8.0, 3.0  # log odds
+_WORD, _SURELY_NOT = 50, -4.7  # steps; and the mean log odds below which so few are no word
+
+
+class Listener:
+    """Gathers the mel energies of a waveform that comes in pieces."""
+
+    def __init__(self, rate: int) -> None:
+        self.rate, self._hop = rate, round(_HOP_SECONDS * rate)
+        self._taper, self._filters = _analysis(rate)
+        self._waiting, self._energies = np.zeros(0, np.float32), [np.zeros((0, BANDS), np.float32)]
+
+    def hear(self, piece: np.ndarray) -> None:
+        samples, size = np.concatenate([self._waiting, piece], dtype=np.float32), len(self._taper)
+        count = max((len(samples) - size) // self._hop + 1, 0)
+        for first in range(0, count, _AT_ONCE):
+            windows = sliding_window_view(samples, size)[:: self._hop][first : first + _AT_ONCE]
+            spectra = np.fft.rfft((windows - windows.mean(1, keepdims=True)) * self._taper)
+            self._energies.append(np.abs(spectra[:, : len(self._filters)]) ** 2 @ self._filters)
+        self._waiting = samples[count * self._hop :]
+
+    def features(self) -> np.ndarray:
+        """Returns [steps, windows in a step × bands] log energies, which are 0 in silence."""
+        energies = np.concatenate(self._energies)
+        energies = np.pad(energies, ((0, -len(energies) % WINDOWS_IN_A_STEP), (0, 0)))
+        loudest = _most_nearby(energies.sum(1))[:, None]
+        relative = np.log1p(energies / np.where(loudest > 0, loudest, 1) / _FLOOR) / 4
+        return relative.reshape(-1, WINDOWS_IN_A_STEP * BANDS)
+
+    def speech(self) -> np.ndarray:
+        """Returns [K, 2] the start and end of each stretch of speech, in seconds."""
+        reach, features = sum(DILATIONS), self.features()
+        odds = log_odds(_weights(), np.pad(features, ((reach, reach), (0, 0))), np)[reach:-reach]
+        if 0 < len(odds) < _WORD and odds.mean() > _SURELY_NOT:  # a closely cut word says little
+            return EVERYWHERE
+        # Beside clear speech, more of it would be clear too.
+        odds -= np.clip(_most_nearby(odds) - _CLEAR, 0, _STRICTER)
+        stretches = np.column_stack(runs(odds > _LEAST_ODDS))
+        evidence = np.diff(np.append(0, np.cumsum(np.maximum(odds, 0), dtype=float))[stretches])[
+            :, 0
+        ]
+        return stretches[evidence > _LEAST_EVIDENCE] * (WINDOWS_IN_A_STEP * self._hop / self.rate)
+
+
+def log_odds(weights: Mapping[str, Any], features: Any, xp: Any) -> Any:
+    """[T, F] → [T], by a time-delay network with residual layers. xp: numpy or jax.numpy."""
+    hidden = xp.maximum(features @ weights["input"] + weights["input_bias"], 0)
+    for layer, bias, lag in zip(weights["layers"], weights["biases"], DILATIONS, strict=True):
+        padded = xp.pad(hidden, ((lag, lag), (0, 0)))
+        spliced = xp.concatenate([padded[: -2 * lag], hidden, padded[2 * lag :]], 1)
+        hidden = hidden + xp.maximum(spliced @ layer + bias, 0)
+    return hidden @ weights["output"] + weights["output_bias"]
+
+
+def _most_nearby(values: np.ndarray) -> np.ndarray:
+    around = np.pad(values, (_NEARBY, _NEARBY + 1))
+    return sliding_window_view(around, 2 * _NEARBY + 1)[:-1].max(1)
+
+
+@functools.cache
+def _weights() -> dict[str, np.ndarray]:
+    return safetensors.numpy.load(WEIGHTS.read_bytes())
+
+
+@functools.cache
+def _analysis(rate: int) -> tuple[np.ndarray, np.ndarray]:
+    """Returns a window [W] and mel filters [K, bands] that are alike at every rate."""
+    size = round(_WINDOW_SECONDS * rate)
+    hertz, edges = np.fft.rfftfreq(size, 1 / rate), np.linspace(mel(80), mel(3800), BANDS + 2)
+    apart = np.abs(mel(hertz[hertz < 3800])[:, None] - edges[1:-1]) / (edges[1] - edges[0])
+    return np.hanning(size).astype(np.float32), np.maximum(1 - apart, 0).astype(np.float32)
