@@ -21,12 +21,13 @@ BANDS, WINDOWS_IN_A_STEP, DILATIONS = 40, 2, (1, 2, 4, 8, 4)
 EVERYWHERE = np.array([[0, np.inf]])
 WEIGHTS = resources.files(__package__) / "voice_activity.safetensors"
 _WINDOW_SECONDS, _HOP_SECONDS = 0.032, 0.02
-_NEARBY, _FLOOR = 32, 1e-6  # windows on each side; of the power of the loudest of them
+_NEARBY, _FLOOR = 32, 1e-6  # windows or steps on each side; of the power of the loudest window
 _AT_ONCE = 512  # windows whose spectra stay in a CPU's cache
 # To lose speech is worse than to search noise, so both lean towards speech.
 _LEAST_ODDS, _LEAST_EVIDENCE = -2.0, 2.0
 _CLEAR, _STRICTER = 8.0, 3.0  # log odds
-_WORD, _SURELY_NOT = 50, -4.7  # steps; and the mean log odds below which so few are no word
+# One word gives little evidence, so a short clip counts as speech unless it is surely none.
+_SHORT, _SHORT_MEAN, _SHORT_PEAK = 50, -4.7, -2.7  # steps; log odds
 
 
 class Listener:
@@ -58,7 +59,7 @@ class Listener:
         """Returns [K, 2] the start and end of each stretch of speech, in seconds."""
         reach, features = sum(DILATIONS), self.features()
         odds = log_odds(_weights(), np.pad(features, ((reach, reach), (0, 0))), np)[reach:-reach]
-        if 0 < len(odds) < _WORD and odds.mean() > _SURELY_NOT:  # a closely cut word says little
+        if 0 < len(odds) < _SHORT and (odds.mean() > _SHORT_MEAN or odds.max() > _SHORT_PEAK):
             return EVERYWHERE
         # Beside clear speech, more of it would be clear too.
         odds -= np.clip(_most_nearby(odds) - _CLEAR, 0, _STRICTER)
