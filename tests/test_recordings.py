@@ -145,6 +145,12 @@ def test_traffic_babble_and_music_have_no_words(model, sentences, real_data, cap
     assert searched.hypotheses["alone3"].words
 
 
+def test_drawn_out_letters_are_not_taken_for_music(model, speech):
+    spelt = [u for u in speech if u.id.endswith("cen4-mmxg-b")]
+    everything = segjax.decode(model, segjax.Corpus(tuple(spelt)), speech_only=False)
+    assert heard(model, spelt) == {spelt[0].id: everything.hypotheses[spelt[0].id].words}
+
+
 def test_music_that_the_transcript_names_gets_its_interval(model, sentences):
     first, tune = sentences[0], music(3, np.random.default_rng(0))
     values = np.append(first.audio.values, tune * first.audio.values.std() / tune.std())

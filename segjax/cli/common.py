@@ -59,11 +59,18 @@ def family_fields(switchable_only: bool = False) -> list[dataclasses.Field]:
 
 
 class _Lines(logging.Handler):
-    """Writes above any progress bar."""
+    """Writes above any progress bar, and gives each warning once."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._given: set[str] = set()
 
     def emit(self, record: logging.LogRecord) -> None:
-        prefix = "warning: " if record.levelno >= logging.WARNING else ""
-        tqdm.write(prefix + record.getMessage(), file=sys.stderr)
+        if record.levelno < logging.WARNING:
+            tqdm.write(record.getMessage(), file=sys.stderr)
+        elif (message := record.getMessage()) not in self._given:
+            self._given.add(message)
+            tqdm.write(f"warning: {message}", file=sys.stderr)
 
 
 def set_up(given: Mapping[str, Any], level: int = logging.INFO, computes: bool = True) -> None:
