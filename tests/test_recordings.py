@@ -139,7 +139,7 @@ def test_traffic_babble_and_music_have_no_words(model, sentences, real_data, cap
         around.append(changed(first, both, id=f"around{number}"))
     usual = heard(model, [first])[first.id]
     assert heard(model, alone + around) == {u.id: () for u in alone} | {u.id: usual for u in around}
-    assert "no speech was heard, so there are no words, in alone0" in caplog.text
+    assert "no speech was heard in alone0" in caplog.text
     assert not segjax.spot(model, segjax.Corpus(tuple(alone)), ["SIX", "EIGHT", "O", "N"]).hits
     searched = segjax.decode(model, segjax.Corpus(tuple(alone)), speech_only=False)
     assert searched.hypotheses["alone3"].words
@@ -156,6 +156,18 @@ def test_music_that_the_transcript_names_gets_its_interval(model, sentences):
     values = np.append(first.audio.values, tune * first.audio.values.std() / tune.std())
     event = aligned(model, changed(first, values, words=(*first.words, "[music]"))).words[-1]
     assert event.end - event.start > 2.5
+
+
+def test_training_hears_no_music_either(speech):
+    own, tune = speech[:13], music(4, np.random.default_rng(0))
+    opened = [np.append(tune * u.audio.values.std() / tune.std(), u.audio.values) for u in own]
+    usual, found = (
+        segjax.train(segjax.Corpus(tuple(x)), mixtures=1, iterations=6)
+        for x in (own, map(changed, own, opened))
+    )
+    clean = segjax.Corpus(tuple(own))
+    errors = [segjax.decode(x, clean).metrics["word_error"] for x in (usual, found)]
+    assert errors[1] <= errors[0] + 0.05
 
 
 def test_a_model_of_sounds_that_are_not_speech_hears_them():

@@ -18,6 +18,7 @@ from segjax.alignment.timed import Aligned, timed
 from segjax.corpus.channels import whole_id
 from segjax.corpus.feature_set import FeatureSet
 from segjax.corpus.reading import Unreadable
+from segjax.corpus.transcripts import names_sounds
 from segjax.corpus.utterances import Corpus, Utterance, where
 from segjax.errors import InputError, abridged
 from segjax.formats.records import Lexicon, Words
@@ -92,12 +93,9 @@ def align_corpus(
     model, guessed = with_new_words(model, (u.words for u in corpus.utterances))
     adapter = functools.partial(fit_speakers, passes=_ADAPTING)
 
-    def has_event(utterance: Utterance) -> bool:
-        return any(Token(word, ()).is_event for word in utterance.words or ())
-
     def of(utterances: Sequence[Utterance]) -> Alignments:
         speech = model_features(
-            model, utterances, aligning, _first_pass, adapter, names_sounds=has_event
+            model, utterances, aligning, _first_pass, adapter, keeps_sound=names_sounds
         )
         # The features come with the lexicon's spellings, and the output keeps the user's.
         written = {u.id: u.words for u in utterances}

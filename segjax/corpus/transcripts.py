@@ -9,7 +9,7 @@ from typing import Any
 from segjax.corpus.utterances import Corpus, Utterance
 from segjax.errors import abridged
 from segjax.formats.records import UNKNOWN_WORDS, Lexicon, Words
-from segjax.language.text import Normaliser, merged_spellings
+from segjax.language.text import Normaliser, Token, merged_spellings
 
 logger = logging.getLogger(__name__)
 
@@ -22,6 +22,11 @@ def in_words_of(lexicon: Lexicon, utterances: Sequence[Utterance]) -> tuple[Utte
     Unknown words lose only their punctuation.
     """
     return _respelt(utterances, Normaliser(lexicon).words)
+
+
+def names_sounds(utterance: Utterance) -> bool:
+    """Returns whether its transcript has a mark such as `[music]`."""
+    return any(Token(word, ()).is_event for word in utterance.words or ())
 
 
 def for_training(corpus: Corpus, lexicon: Lexicon | None, learn_unknown: bool = False) -> Corpus:

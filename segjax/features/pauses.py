@@ -24,10 +24,8 @@ _EMPTY_DB = 10.0  # above the background; a distant voice is louder, and must no
 _DITHER_DB = 19.0  # above the noise of rounding to 16 bits, and so 56 dB below levelled speech
 _ZERO_SHARE, _ZERO_RUN, _DITHER_RUN = 0.17, 0.6, 0.9  # of the utterance, and seconds
 _SHORTEST = 1.0  # seconds; isolated words are often padded with zeros, in training too
-_OTHER, _OVERSHOOT = (
-    1.2,
-    0.12,
-)  # seconds: less may be a word; the detector hears speech so long after it
+_OTHER = 1.2  # seconds of other sound; less may be a word that was not heard
+_OVERSHOOT = 0.12  # seconds for which the detector goes on hearing speech
 _LULL_DB = 6.0  # above the quietest frame between speech and other sound
 _EDGE = 6  # frames whose window or deltas reach into digital silence; a third by the window
 

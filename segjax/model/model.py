@@ -59,9 +59,9 @@ class Model:
     def speech_only(self) -> bool:
         """Whether noise and music are pauses to it, as it learnt no words from such sounds.
 
-        Old models do not record it, and in one of single words silence may well be a word.
+        Old models do not record it. Phones are speech, but a whole word may be silence or a bird.
         """
-        return bool(self.history.get("speech_only", self.language.grammar != "word"))
+        return bool(self.history.get("speech_only", not self.inventory.whole_words))
 
     @property
     def density(self) -> Density:

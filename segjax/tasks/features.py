@@ -30,25 +30,27 @@ def model_features(
     first_pass: FirstPass | None = None,
     adapter: Callable[..., Speakers] = fit_speakers,
     skip_speechless: bool = False,
-    names_sounds: Callable[[Utterance], bool] = lambda _: False,
+    keeps_sound: Callable[[Utterance], bool] = lambda _: False,
 ) -> FeatureSet:
     """Returns the features and conditions that the model scores, adapted to each speaker if it is
     `sat`.
 
     An utterance whose channels differ becomes one for each channel.
     skip_speechless: whether one that holds no speech is left with no frames.
-    names_sounds: whether an utterance keeps its other sound, for a word such as `[music]`.
+    keeps_sound: whether an utterance keeps its other sound, for a word such as `[music]`.
     """
     utterances = in_words_of(model.inventory.lexicon, utterances)
     source = snr_source_for(model, utterances, options.snr_source)
 
     def speech_only(utterance: Utterance) -> bool:
-        return model.speech_only and not names_sounds(utterance)
+        return model.speech_only and not keeps_sound(utterance)
 
     speech = _read_speech(model, utterances, source, options.feature_cache, speech_only)
     if skip_speechless and model.speech_only and (speechless := speech.features.speechless).any():
         names = [u.id for u in itertools.compress(speech.utterances, speechless)]
-        logger.warning("no speech was heard, so there are no words, in %s", abridged(names))
+        logger.warning(
+            "no speech was heard in %s; --nospeech_only searches any sound", abridged(names)
+        )
         speech = speech.only(~speechless)
     if speech.features.dimension != _input_size(model):
         raise InputError(

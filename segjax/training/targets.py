@@ -13,7 +13,7 @@ from segjax.batching import hosts
 from segjax.batching.rows import Cut
 from segjax.corpus.extraction import resolve_rate
 from segjax.corpus.feature_set import FeatureSet, frames_of, has_snr, read_features
-from segjax.corpus.transcripts import SPOKEN_NOISE, for_training
+from segjax.corpus.transcripts import SPOKEN_NOISE, for_training, names_sounds
 from segjax.corpus.utterances import Corpus, Utterance, transcript_fault, where
 from segjax.emissions import FAMILIES
 from segjax.errors import InputError, abridged
@@ -69,11 +69,14 @@ def prepare(corpus: Corpus, settings: Settings) -> Targets:
     conditioning = FAMILIES[training.model].conditioning
     names, pitch = conditioning.names(settings.model), conditioning.reads_pitch(settings.model)
     own, speakers = hosts.own_share(corpus.utterances), speakers_of(corpus)
+    reading = (own, front_end, names, snr_source, training.feature_cache, speakers, pitch)
     speech = hosts.together(
-        lambda: read_features(
-            own, front_end, names, snr_source, training.feature_cache, speakers, pitch
-        )
+        lambda: read_features(*reading, lambda u: not (marked or names_sounds(u)))
     )
+    speechless = sum(bool(u.words) for u in itertools.compress(own, speech.features.speechless))
+    speech_only = bool(hosts.total(speechless) <= _SPEECHLESS_SHARE * len(corpus))
+    if not speech_only:
+        speech = hosts.together(lambda: read_features(*reading))
     streams, size = settings.model.streams, speech.features.dimension
     if size % streams and training.recipe in ("mono", "triphone") and not training.init_model:
         raise InputError(f"streams: {streams} does not divide {size} features")
@@ -105,7 +108,6 @@ def prepare(corpus: Corpus, settings: Settings) -> Targets:
 
     if marked:
         hosts.together(lambda: _check_marks(speech, phones))
-    speechless = sum(bool(u.words) for u in itertools.compress(own, speech.features.speechless))
     return Targets(
         corpus,
         front_end,
@@ -117,7 +119,7 @@ def prepare(corpus: Corpus, settings: Settings) -> Targets:
         sum(lengths.values()),
         phones and not marked,
         weights,
-        bool(hosts.total(speechless) <= _SPEECHLESS_SHARE * len(corpus)),
+        speech_only,
     )
 
 
