@@ -25,7 +25,7 @@ _NEARBY, _FLOOR = 32, 1e-6  # windows or steps on each side; of the power of the
 _AT_ONCE = 512  # windows whose spectra stay in a CPU's cache
 # To lose speech is worse than to search noise, so both lean towards speech.
 _LEAST_ODDS, _LEAST_EVIDENCE = -2.0, 2.0
-_CLEAR = 5.0  # log odds
+_CLEAR, _STRICTER, _MUCH_EVIDENCE = 8.0, 3.0, 15.0  # log odds
 # One word gives little evidence, so a short clip counts as speech unless it is surely none.
 _SHORT, _SHORT_MEAN, _SHORT_PEAK = 50, -4.7, -2.7  # steps; log odds
 
@@ -61,14 +61,11 @@ class Listener:
         odds = log_odds(_weights(), np.pad(features, ((reach, reach), (0, 0))), np)[reach:-reach]
         if 0 < len(odds) < _SHORT and (odds.mean() > _SHORT_MEAN or odds.max() > _SHORT_PEAK):
             return EVERYWHERE
-        # Beside clear speech, more of it would be clear too, so there is less need to lean.
-        clear = np.clip(_most_nearby(odds) / _CLEAR - 1, 0, 1)
-        stretches = np.column_stack(runs(odds > _LEAST_ODDS * (1 - clear)))
-        evidence = np.diff(np.append(0, np.cumsum(np.maximum(odds, 0), dtype=float))[stretches])[
-            :, 0
-        ]
-        enough = evidence > _LEAST_EVIDENCE * (1 + 2 * clear[stretches[:, 0]])
-        return stretches[enough] * (WINDOWS_IN_A_STEP * self._hop / self.rate)
+        # Beside clear speech, more of it would be clear too, unless it is long and drawn out.
+        stricter = np.clip(_most_nearby(odds) - _CLEAR, 0, _STRICTER)
+        spoken = _with_evidence(odds - stricter, _LEAST_EVIDENCE)
+        spoken |= _with_evidence(np.where(spoken, -np.inf, odds), _MUCH_EVIDENCE)
+        return np.column_stack(runs(spoken)) * (WINDOWS_IN_A_STEP * self._hop / self.rate)
 
 
 def log_odds(weights: Mapping[str, Any], features: Any, xp: Any) -> Any:
@@ -79,6 +76,13 @@ def log_odds(weights: Mapping[str, Any], features: Any, xp: Any) -> Any:
         spliced = xp.concatenate([padded[: -2 * lag], hidden, padded[2 * lag :]], 1)
         hidden = hidden + xp.maximum(spliced @ layer + bias, 0)
     return hidden @ weights["output"] + weights["output_bias"]
+
+
+def _with_evidence(odds: np.ndarray, least: float) -> np.ndarray:
+    """Returns [T] the runs of possible speech whose positive log odds add up to enough."""
+    possible = odds > _LEAST_ODDS
+    run = np.cumsum(~possible)
+    return possible & (np.bincount(run, np.maximum(odds, 0))[run] > least)
 
 
 def _most_nearby(values: np.ndarray) -> np.ndarray:

@@ -182,13 +182,18 @@ def assemble(description: Mapping[str, Any], arrays: Mapping[str, np.ndarray]) -
         description, arrays = _from_format_1(description, arrays)
     options: Any = select(family.options, description["options"])
     nested = {name: _nested(x, arrays) for name, x in description.get("nesting", {}).items()}
+    inventory = _inventory(description, _under("tree.", arrays))
+    language = assemble_language(description["language"], _under("language.", arrays))
+    if description.get("with_cmudict"):  # whose releases differ by some words
+        known = tuple(word for word in language.vocabulary if word in inventory.lexicon)
+        language = dataclasses.replace(language, vocabulary=known)
     model = Model(
         name,
         options,
         select(FrontEnd, description["front_end"]),
-        _inventory(description, _under("tree.", arrays)),
+        inventory,
         _parameters({**arrays, **nested}, family.parameters, options.streams),
-        assemble_language(description["language"], _under("language.", arrays)),
+        language,
         {key: tuple(value) for key, value in description["condition_ranges"].items()},
         description["snr_source"],
         description["history"],
@@ -227,12 +232,13 @@ def _inventory(description: Mapping[str, Any], tree: Mapping[str, np.ndarray]) -
     }
     weights = description.get("pronunciation_weights", {})
     own = {word: tuple(map(tuple, prons)) for word, prons in description["lexicon"].items()}
+    lexicon = {**cmudict(), **own} if description.get("with_cmudict") else own
     return Inventory(
         units,
-        {**cmudict(), **own} if description.get("with_cmudict") else own,
+        lexicon,
         description["variants"],
         ContextTree(**tree) if tree else None,
-        pronunciation_weights={word: tuple(values) for word, values in weights.items()},
+        pronunciation_weights={word: tuple(x) for word, x in weights.items() if word in lexicon},
         pause_chances=description.get("pause_chances", {}),
         usual_pause_chance=description.get("usual_pause_chance"),
     )

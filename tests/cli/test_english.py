@@ -14,6 +14,8 @@ from segjax.corpus.synthetic import synthetic_sentence
 from segjax.formats.lexicon import read_lexicon
 from segjax.formats.records import Span
 from segjax.formats.textgrid import Points, read_textgrid, write_textgrid
+from segjax.language.cmudict import cmudict
+from segjax.model import store
 from segjax.model.english import is_english
 from segjax.model.store import ENGLISH
 from tests import toy
@@ -47,6 +49,14 @@ def test_the_model_is_small_and_a_folder_of_its_name_comes_first(tmp_path, monke
     assert len(segjax.load_model("english").inventory.lexicon) > 120_000
     segjax.save_model(toy.model(), "english")
     assert segjax.load_model("english").inventory.lexicon.keys() == toy.LEXICON.keys()
+
+
+def test_it_serves_with_a_release_of_cmudict_that_lacks_some_words(audio, monkeypatch):
+    fewer = {word: prons for word, prons in cmudict().items() if word not in ("little", "read")}
+    monkeypatch.setattr(store, "cmudict", lambda: fewer)
+    audio.with_name("mine.dict").write_text("seed S IY D\n")
+    words = " ".join(SENTENCE.words)
+    assert_near(aligned(audio, words, f"--lexicon={audio.with_name('mine.dict')}")["words"])
 
 
 def test_words_typed_on_the_command_line_give_a_textgrid_and_a_table(audio):
