@@ -3,6 +3,7 @@
 Each measurement is kept in --work, so the same command resumes.
 """
 
+import compileall
 import json
 import os
 import shlex
@@ -170,6 +171,7 @@ def main(_):
     os.chdir(work)
     os.sched_setaffinity(0, [CORE.value])
     os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1", JAX_PLATFORMS="cpu")
+    compileall.compile_dir(segjax.__path__[0], quiet=1)  # as pip does when it installs a wheel
     if not Path("hour.txt").exists():
         lay_out(data, mini)
     print("| task | segjax | Kaldi | Montreal Forced Aligner |\n|---|---|---|---|")
