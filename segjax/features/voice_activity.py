@@ -26,8 +26,8 @@ _AT_ONCE = 512  # windows whose spectra stay in a CPU's cache
 # To lose speech is worse than to search noise, so both lean towards speech.
 _LEAST_ODDS, _LEAST_EVIDENCE = -2.0, 2.0
 _CLEAR, _STRICTER, _MUCH_EVIDENCE = 8.0, 3.0, 15.0  # log odds
-# One word gives little evidence, so a short clip counts as speech unless it is surely none.
-_SHORT, _SHORT_MEAN, _SHORT_PEAK = 50, -4.7, -2.7  # steps; log odds
+# One word, cut closely or deep in noise, gives little evidence. So a short clip needs only a hint.
+_SHORT, _HINT, _STEADY_DB = 50, -2.0, 6.0  # steps; log odds; from the background to the peak
 
 
 class Listener:
@@ -59,13 +59,20 @@ class Listener:
         """Returns [K, 2] the start and end of each stretch of speech, in seconds."""
         reach, features = sum(DILATIONS), self.features()
         odds = log_odds(_weights(), np.pad(features, ((reach, reach), (0, 0))), np)[reach:-reach]
-        if 0 < len(odds) < _SHORT and (odds.mean() > _SHORT_MEAN or odds.max() > _SHORT_PEAK):
+        if 0 < len(odds) < _SHORT and (odds.max() > _HINT or self._contrast() > _STEADY_DB):
             return EVERYWHERE
         # Beside clear speech, more of it would be clear too, unless it is long and drawn out.
         stricter = np.clip(_most_nearby(odds) - _CLEAR, 0, _STRICTER)
         spoken = _with_evidence(odds - stricter, _LEAST_EVIDENCE)
         spoken |= _with_evidence(np.where(spoken, -np.inf, odds), _MUCH_EVIDENCE)
         return np.column_stack(runs(spoken)) * (WINDOWS_IN_A_STEP * self._hop / self.rate)
+
+    def _contrast(self) -> float:
+        """Returns the most decibels by which any quarter of the bands rises for 0.1 s."""
+        quarters = np.concatenate(self._energies).reshape(-1, 4, BANDS // 4).sum(2)
+        windows = sliding_window_view(np.pad(quarters, ((2, 2), (0, 0)), "edge"), 5, 0)
+        levels = 10 * np.log10(np.median(windows, -1) + 1e-30)
+        return float((levels.max(0) - np.quantile(levels, 0.1, axis=0)).max())
 
 
 def log_odds(weights: Mapping[str, Any], features: Any, xp: Any) -> Any:
