@@ -17,6 +17,7 @@ from segjax import trellis
 from segjax.batching import devices
 from segjax.batching.blocks import SLOT, Block, Frames
 from segjax.batching.rows import Cut
+from segjax.emissions.mixtures import einsum
 from segjax.lattices.confidence import acoustic_scale
 from segjax.model import acoustic
 from segjax.model.acoustic import Density, Parameters
@@ -102,7 +103,7 @@ def boundary_step(
         scores = jnp.where(is_garbage, jnp.where(node[:, None] == time, 0, -jnp.inf), scores)
         occupancy = trellis.posteriors(graph._replace(emission=time), scores, length)
         # A node is entered at the frame that follows all those of earlier nodes: b = Σ_t [t < b].
-        earlier = occupancy @ (time[:, None] < time).astype(jnp.float32)
+        earlier = einsum("tm,mn->tn", occupancy, (time[:, None] < time).astype(jnp.float32))
         mean, square = earlier.sum(0), ((2 * time[:, None] + 1) * earlier).sum(0)
         place = first - start + jnp.arange(SLOT)
         mean, square, entered = (

@@ -77,6 +77,17 @@ def assert_clean(calls, *names):
     assert not faults(lambda: [jax.tree.leaves(call()) for call in calls.values()])
 
 
+def test_alignment_keeps_full_precision_on_an_accelerator(steps):
+    # A boundary's variance is a small difference of two large sums.
+    def results():
+        aligned = segjax.align(toy.model("gmm"), toy.unseen()).values()
+        return [[w[1:] for w in a.words] for a in aligned]
+
+    expected, calls = results(), steps()
+    assert_close(results(), expected, 2e-3)
+    assert_clean(calls, "boundary_step")
+
+
 @pytest.mark.parametrize(
     ("family", "options"),
     [
