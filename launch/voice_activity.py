@@ -28,8 +28,9 @@ from segjax.corpus.waveforms import load_samples
 from segjax.features import voice_activity as detector
 
 RATE, STEP, STEPS = 8000, 320, 100  # Hz; samples in a step, and steps in an example
-SIZE, EXAMPLES, PIECES = STEP * STEPS, 60_000, 900
-WIDTH, BATCH, UPDATES = 48, 48, 12_000
+SIZE, EXAMPLES, PIECES = STEP * STEPS, 75_000, 900
+WIDTH, BATCH, UPDATES = 48, 48, 18_000
+CAUTION = 1.5  # log odds, chosen on dev speakers so that a crowd is seldom taken for speech
 VOICES = (52, 53, 54, 85, 91)  # General MIDI's programs that sing
 TIME = np.arange(SIZE, dtype=np.float32) / RATE
 rng = np.random.default_rng(0)
@@ -39,11 +40,14 @@ def main(sound_font: str, out: str, *places: str) -> None:
     corpora = [segjax.load_corpus(*place.rsplit(":", 1)) for place in places]
     talk = [[at_rate(*load_samples(u)) for u in corpus.utterances] for corpus in corpora]
     music = played(sound_font)
-    features = np.zeros((EXAMPLES, STEPS, detector.WINDOWS_IN_A_STEP * detector.BANDS), np.float16)
+    features = np.zeros(
+        (EXAMPLES, STEPS, 2 * detector.WINDOWS_IN_A_STEP * detector.BANDS), np.float16
+    )
     labels = np.zeros((EXAMPLES, STEPS), np.float32)
     for number in range(EXAMPLES):
         features[number], labels[number] = example(talk, music)
-    safetensors.numpy.save_file(fit(features, labels), out)
+    weights = fit(features, labels)
+    safetensors.numpy.save_file({**weights, "output_bias": weights["output_bias"] - CAUTION}, out)
 
 
 def at_rate(values: np.ndarray, rate: float) -> np.ndarray:
@@ -55,16 +59,23 @@ def example(talk: Sequence[Sequence[np.ndarray]], music: np.ndarray) -> tuple[np
     sound, spoken = other_sound(talk[0], music), np.zeros(STEPS, bool)
     if rng.random() < 0.3:
         sound += other_sound(talk[0], music) * decibels(-25, 0)
-    if rng.random() < 0.55:
+    steady = rng.random() < 0.3
+    if steady:  # with a faint sound in it, so that not every ripple in noise is a voice
+        floor = coloured(noise(False, rng.choice([0, 0, 1.5, 3])))
+        sound = floor / floor.std() + sound * decibels(-25, 0)
+    if rng.random() < 0.55 - 0.1 * steady:
         voice, spoken = speech(talk[rng.choice([0, *range(len(talk))])])
-        if rng.random() < 0.3:  # the other sound stops for the speech
+        voice = coloured(voice)
+        if steady:  # against which a voice is heard if it rises in any one band
+            gain = best_ratio(voice, sound, spoken) * decibels(-18, -3)
+        elif rng.random() < 0.3:  # the other sound stops for the speech
             sound *= np.repeat(
                 ~ndimage.binary_dilation(spoken, iterations=rng.integers(2, 12)), STEP
             )
             gain = decibels(-15, 15)
         else:
             gain = decibels(-15, 6) if rng.random() < 0.5 else decibels(-70, -15)
-        sound = coloured(voice) + gain * sound
+        sound = voice + gain * sound
     if rng.random() < 0.3:  # a short clip, which may begin inside a word
         length = int(np.exp(rng.uniform(np.log(6), np.log(60))))
         middle = rng.choice(np.flatnonzero(spoken)) if spoken.any() else rng.integers(STEPS)
@@ -76,6 +87,13 @@ def example(talk: Sequence[Sequence[np.ndarray]], music: np.ndarray) -> tuple[np
     listener.hear(np.pad(sound, (0, STEP // 2)))
     inner, outer = (ndimage.binary_dilation(spoken, iterations=n) for n in (1, 5))
     return listener.features(), np.where(outer & ~inner, np.nan, inner)
+
+
+def best_ratio(voice: np.ndarray, sound: np.ndarray, spoken: np.ndarray) -> float:
+    """Returns the ratio of their amplitudes in the band where the voice is clearest."""
+    powers = [np.abs(fft.rfft(x.reshape(-1, STEP) * np.hanning(STEP))) ** 2 for x in (voice, sound)]
+    own, other = (np.add.reduceat(x, [4, 20, 40, 80, 130], 1)[:, :-1] for x in powers)
+    return np.sqrt((own[spoken].sum(0) / max(spoken.sum(), 1) / other.mean(0)).max()) or 1.0
 
 
 def speech(utterances: Sequence[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
@@ -106,7 +124,7 @@ def whispered(values: np.ndarray) -> np.ndarray:
 def other_sound(talk: Sequence[np.ndarray], music: np.ndarray) -> np.ndarray:
     """Returns music, babble, tones, knocks or noise, of unit power."""
     kind = rng.choice(
-        ["music", "babble", "tones", "knocks", "noise"], p=[0.38, 0.24, 0.1, 0.1, 0.18]
+        ["music", "babble", "tones", "knocks", "noise"], p=[0.4, 0.24, 0.1, 0.1, 0.16]
     )
     if kind == "music":
         sound = np.resize(at_rate(stretch(music, 2 * SIZE), RATE * rng.uniform(0.7, 1.6)), SIZE)
@@ -148,17 +166,18 @@ def tone() -> np.ndarray:
     )
 
 
-def noise(knocks: bool) -> np.ndarray:
+def noise(knocks: bool, unsteadiness: float | None = None) -> np.ndarray:
     if knocks:
         times = rng.uniform(0, TIME[-1], rng.integers(1, 15))
         decay = np.exp(rng.uniform(1, 5))
         level = sum(np.exp(-decay * np.abs(TIME - t)) * (t < TIME) * rng.random() for t in times)
     else:
-        level = curve(rng.integers(2, 30), rng.choice([0, 2, 6]), SIZE)
+        deviation = rng.choice([0, 2, 6]) if unsteadiness is None else unsteadiness
+        level = curve(rng.integers(2, 30), deviation, SIZE)
     size = SIZE // 2 + 1
-    colour = curve(rng.integers(3, 60), 8, size) * (1 + np.arange(size) / 200) ** -rng.uniform(
-        0, 1.5
-    )
+    colour = curve(rng.integers(3, 60), rng.uniform(0, 9), size) * (
+        1 + np.arange(size) / 200
+    ) ** -rng.uniform(0, 2)
     sound = fft.irfft(fft.rfft(rng.standard_normal(SIZE, np.float32)) * colour)
     return level * sound / sound.std()
 
@@ -246,7 +265,7 @@ def fit(features: np.ndarray, labels: np.ndarray) -> dict[str, np.ndarray]:
     """Returns the weights with the least cross-entropy."""
     depth = len(detector.DILATIONS)
     weights = {
-        "input": rng.normal(0, 0.1, (features.shape[2], WIDTH)),
+        "input": rng.normal(0, 0.07, (features.shape[2], WIDTH)),
         "input_bias": np.zeros(WIDTH),
         "layers": rng.normal(0, 0.04, (depth, 3 * WIDTH, WIDTH)),
         "biases": np.zeros((depth, WIDTH)),

@@ -20,8 +20,9 @@ from segjax.features.spectrum import mel
 BANDS, WINDOWS_IN_A_STEP, DILATIONS = 40, 2, (1, 2, 4, 8, 4)
 EVERYWHERE = np.array([[0, np.inf]])
 WEIGHTS = resources.files(__package__) / "voice_activity.safetensors"
-_WINDOW_SECONDS, _HOP_SECONDS = 0.032, 0.02
+_WINDOW_SECONDS, _WINDOWS_A_SECOND = 0.032, 50
 _NEARBY, _FLOOR = 32, 1e-6  # windows or steps on each side; of the power of the loudest window
+_MEAN = 12  # steps on each side, whose mean holds any steady noise
 _AT_ONCE = 512  # windows whose spectra stay in a CPU's cache
 # To lose speech is worse than to search noise, so both lean towards speech.
 _LEAST_ODDS, _LEAST_EVIDENCE = -2.0, 2.0
@@ -34,26 +35,36 @@ class Listener:
     """Gathers the mel energies of a waveform that comes in pieces."""
 
     def __init__(self, rate: int) -> None:
-        self.rate, self._hop = rate, round(_HOP_SECONDS * rate)
+        self.rate, self._count = rate, 0
         self._taper, self._filters = _analysis(rate)
         self._waiting, self._energies = np.zeros(0, np.float32), [np.zeros((0, BANDS), np.float32)]
 
     def hear(self, piece: np.ndarray) -> None:
         samples, size = np.concatenate([self._waiting, piece], dtype=np.float32), len(self._taper)
-        count = max((len(samples) - size) // self._hop + 1, 0)
+        # A hop is not whole samples at every rate, and a rounded one would drift.
+        numbers = self._count + np.arange(len(samples) * _WINDOWS_A_SECOND // self.rate + 2)
+        starts = numbers * self.rate // _WINDOWS_A_SECOND
+        starts -= starts[0]
+        count = int((starts + size <= len(samples)).sum())
         for first in range(0, count, _AT_ONCE):
-            windows = sliding_window_view(samples, size)[:: self._hop][first : first + _AT_ONCE]
+            windows = sliding_window_view(samples, size)[starts[:count][first : first + _AT_ONCE]]
             spectra = np.fft.rfft((windows - windows.mean(1, keepdims=True)) * self._taper)
             self._energies.append(np.abs(spectra[:, : len(self._filters)]) ** 2 @ self._filters)
-        self._waiting = samples[count * self._hop :]
+        self._waiting, self._count = samples[starts[count] :], self._count + count
 
     def features(self) -> np.ndarray:
-        """Returns [steps, windows in a step × bands] log energies, which are 0 in silence."""
+        """Returns [steps, F] log energies, which are 0 in silence, and the same less their mean."""
         energies = np.concatenate(self._energies)
         energies = np.pad(energies, ((0, -len(energies) % WINDOWS_IN_A_STEP), (0, 0)))
         loudest = _most_nearby(energies.sum(1))[:, None]
         relative = np.log1p(energies / np.where(loudest > 0, loudest, 1) / _FLOOR) / 4
-        return relative.reshape(-1, WINDOWS_IN_A_STEP * BANDS)
+        steps = relative.reshape(-1, WINDOWS_IN_A_STEP * BANDS)
+        first, stop = (
+            np.clip(np.arange(len(steps)) + x, 0, len(steps)) for x in (-_MEAN, _MEAN + 1)
+        )
+        sums = np.cumsum(np.pad(steps, ((1, 0), (0, 0))), 0, float)
+        usual = (sums[stop] - sums[first]) / (stop - first)[:, None]
+        return np.hstack([steps, 4 * (steps - usual)], dtype=np.float32)
 
     def speech(self) -> np.ndarray:
         """Returns [K, 2] the start and end of each stretch of speech, in seconds."""
@@ -65,7 +76,7 @@ class Listener:
         stricter = np.clip(_most_nearby(odds) - _CLEAR, 0, _STRICTER)
         spoken = _with_evidence(odds - stricter, _LEAST_EVIDENCE)
         spoken |= _with_evidence(np.where(spoken, -np.inf, odds), _MUCH_EVIDENCE)
-        return np.column_stack(runs(spoken)) * (WINDOWS_IN_A_STEP * self._hop / self.rate)
+        return np.column_stack(runs(spoken)) * (WINDOWS_IN_A_STEP / _WINDOWS_A_SECOND)
 
     def _contrast(self) -> float:
         """Returns the most decibels by which any quarter of the bands rises for 0.1 s."""

@@ -38,13 +38,21 @@ def test_gain_pieces_and_rate_change_nothing(timit):
     for gain, pieces in ((1e-5, 1), (3e4, 1), (1, 7), (1, 3000)):
         np.testing.assert_array_equal(heard(gain * values, rate, pieces), usual)
     for other in (8000, 11025, 44100):
-        found = heard(soxr.resample(values, rate, other), other)
+        found = heard(soxr.resample(values, rate, other), other, pieces=777)
         np.testing.assert_allclose(found[[0, -1], [0, 1]], usual[[0, -1], [0, 1]], atol=0.08)
 
 
 def test_no_closely_cut_word_is_lost(real_data):
     utterances = segjax.load_corpus(real_data / "fsdd", "train").utterances[::9]
     assert [u.id for u in utterances if not len(heard(*load_samples(u)))] == []
+
+
+def test_speech_is_heard_in_steady_noise_as_loud_as_itself(timit):
+    rng = np.random.default_rng(0)
+    for utterance in timit:
+        values, rate = load_samples(utterance)
+        found = heard(values + values.std() * rng.standard_normal(len(values)), rate)
+        assert np.diff(found).sum() > 0.4 * sum(w.end - w.start for w in utterance.word_marks)
 
 
 @pytest.mark.parametrize("name", ["city", "train"])
