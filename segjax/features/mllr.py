@@ -11,6 +11,7 @@ MLLR (Leggetter and Woodland, 1995) transforms the means in place of the feature
 determinant, so each row is a least-squares fit.
 """
 
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -94,7 +95,7 @@ def mean_changes(statistics: Statistics, prior_frames: Array) -> Array:
     """
     count, linear, quadratic = statistics
     prior = quadratic.sum(0) / jnp.maximum(count.sum(), 1) + _MEAN_RIDGE * jnp.eye(linear.shape[-1])
-    return jnp.linalg.solve(quadratic + prior_frames * prior, linear[..., None])[..., 0]
+    return _for_each_matrix(jnp.linalg.solve, quadratic + prior_frames * prior, linear)
 
 
 def moved_means(gaussians: Gaussians, changes: Array, classes: AnyArray) -> Gaussians:
@@ -150,7 +151,8 @@ def estimate(statistics: Statistics, free: Array) -> Array:
     size, count = len(free), statistics.occupancy
     linear, quadratic = statistics.linear / count * free, statistics.quadratic / count
     pairs = free[:, :, None] & free[:, None]
-    inverse = jnp.linalg.inv(quadratic * pairs + jnp.eye(size + 1) * jnp.where(pairs, _RIDGE, 1))
+    ridge = jnp.eye(size + 1) * jnp.where(pairs, _RIDGE, 1)
+    inverse = _for_each_matrix(jnp.linalg.inv, quadratic * pairs + ridge)
 
     def improve_row(row: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
         transform, undo = carry  # undo = A⁻¹, whose column is the row's cofactors over det A
@@ -166,3 +168,19 @@ def estimate(statistics: Statistics, free: Array) -> Array:
         return lax.fori_loop(0, size, improve_row, start)[0]
 
     return lax.fori_loop(0, _SWEEPS, sweep, jnp.eye(size, size + 1))
+
+
+def _for_each_matrix(function: Callable[..., Array], matrices: Array, *more: Array) -> Array:
+    """Returns function(matrix, *more) over the leading axes of [..., N, N].
+
+    A CPU takes them in turn. Given a batch, jaxlib's LAPACK calls wait in XLA's thread pool for
+    work that they put into that same pool, so as many calls as there are cores never end.
+    """
+    if matrices.ndim == 2:
+        return function(matrices, *more)
+
+    def of_one(arguments: tuple[Array, ...]) -> Array:
+        return _for_each_matrix(function, *arguments)
+
+    in_turn = functools.partial(lax.map, of_one)
+    return lax.platform_dependent((matrices, *more), cpu=in_turn, default=jax.vmap(of_one))

@@ -1,3 +1,6 @@
+import subprocess
+import sys
+
 import jax
 import numpy as np
 import pytest
@@ -128,3 +131,19 @@ def test_the_transforms_lower_cleanly_for_gpu_and_tpu():
         )
 
     assert not faults(steps, frames.astype("f"), state.astype("i"))
+
+
+def test_transforms_are_estimated_on_every_core_at_once_without_a_deadlock():
+    program = """
+from concurrent.futures import ThreadPoolExecutor
+import jax, numpy as np
+from segjax.batching.devices import core_count
+from segjax.features import mllr
+x = np.random.default_rng(0).normal(size=(200, 41)).astype("f")
+sums = mllr.Statistics(np.float32(200), (x.T @ x)[:40], np.tile(x.T @ x, (40, 1, 1)))
+classes, means = jax.tree.map(lambda v: np.stack([v] * 4), sums), jax.jit(mllr.mean_changes)
+for step in (lambda: mllr.estimate(sums, np.ones((40, 41), bool)), lambda: means(classes, 5.0)):
+    with ThreadPoolExecutor(core_count()) as pool:
+        assert np.isfinite(list(pool.map(lambda _: np.asarray(step()), range(200)))).all()
+"""
+    subprocess.run([sys.executable, "-c", program], check=True, timeout=120)
